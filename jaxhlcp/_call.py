@@ -1,0 +1,83 @@
+"""What the four public functions have in common."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxhlcp import _inputs as inputs
+from jaxhlcp._checks import boolean
+from jaxhlcp._inputs import Operand
+from jaxhlcp._options import Options
+from jaxhlcp._solution import QPSolution, Solution, SolveError, Status
+
+S = TypeVar("S", Solution, QPSolution)
+# The operands by name, each with one batch axis. Those that were not given are missing.
+Arrays = dict[str, Any]
+
+
+def call(
+    form: Callable[[Arrays, Options], S],
+    operands: dict[str, Operand | None],
+    dtype: np.dtype[Any],
+    options: Options,
+    throw: bool,
+) -> S:
+    """Run `form` on the operands, compiled, and give the solution their batch axes."""
+    if options.method._needs_init and operands.get("init x") is None:
+        raise ValueError(f"{type(options.method).__name__} needs a starting point: pass init.")
+    throw = boolean("throw", throw)
+    solution = _compiled(form, operands, inputs.batch_shape(operands), dtype, options)
+    return _raise_unless_solved(solution) if throw else solution
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2, 3, 4))
+def _compiled(
+    form: Callable[[Arrays, Options], S],
+    operands: dict[str, Operand | None],
+    shape: tuple[int, ...],
+    dtype: np.dtype[Any],
+    options: Options,
+) -> S:
+    arrays = {
+        name: inputs.flatten(operand, shape, dtype)
+        for name, operand in operands.items()
+        if operand is not None
+    }
+    return inputs.unflatten(form(arrays, options), shape)
+
+
+def _raise_unless_solved(solution: S) -> S:
+    status = solution.status
+    if not isinstance(status, jax.core.Tracer):
+        _report(status)
+        return solution
+    checked = jax.pure_callback(
+        _report, jax.ShapeDtypeStruct(status.shape, status.dtype), status, vmap_method="expand_dims"
+    )
+
+    # The callback runs only if something depends on it, so everything is made to.
+    def after_check(leaf: Array) -> Array:
+        same = jnp.expand_dims(checked == status, range(status.ndim, leaf.ndim))
+        return jnp.where(same, leaf, jnp.zeros_like(leaf))
+
+    return dataclasses.replace(jax.tree.map(after_check, solution), status=checked)
+
+
+def _report(status: Int[Array, "*batch"]) -> np.ndarray[Any, Any]:
+    codes = np.asarray(status)
+    failed = np.argwhere(codes != Status.SOLVED)
+    if len(failed):
+        index = tuple(failed[0].tolist())
+        first = Status(int(codes[index]))
+        which = "The problem"
+        if index:
+            place = index[0] if len(index) == 1 else index
+            which = f"{len(failed)} of {codes.size} problems failed. The one at index {place}"
+        raise SolveError(f"{which} has status {first.name}. {first.message}")
+    return codes

@@ -1,0 +1,57 @@
+"""Checks of single arguments. They raise at trace time, and name the argument."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+
+def real_number(name: str, value: object, zero_allowed: bool = False) -> float:
+    """A positive, finite number that is known at trace time."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a Python number, known at trace time, not {value!r}.")
+    number = float(value)
+    if not (math.isfinite(number) and (number > 0 or (zero_allowed and number == 0))):
+        kind = "zero or positive" if zero_allowed else "positive"
+        raise ValueError(f"{name} must be finite and {kind}, not {value!r}.")
+    return number
+
+
+def whole_number(name: str, value: object, least: int = 1) -> int:
+    """An integer that is known at trace time."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a Python integer, known at trace time, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value!r}.")
+    return int(value)
+
+
+def boolean(name: str, value: object) -> bool:
+    """True or False, known at trace time."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def real_array(name: str, value: Any) -> Any:
+    """A JAX or NumPy array of real numbers. Nothing is moved to a device."""
+    if scipy.sparse.issparse(value):
+        raise TypeError(
+            f"{name} is a sparse matrix. Pass {name}.toarray() or, if it is the square matrix of "
+            f"an LCP or HLCP and has a narrow band, Banded.from_matrix({name})."
+        )
+    try:
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+        array = jnp.asarray(value) if traced or isinstance(value, jax.Array) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool)):
+        found = f"dtype {array.dtype}" if array.dtype != object else type(value).__name__
+        raise TypeError(f"{name} must be an array of real numbers, not {found}.")
+    # Without float64, JAX would wrap large integers round to 32 bits.
+    wide = isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.itemsize == 8
+    return array.astype(float) if wide else array

@@ -1,0 +1,1 @@
+"""The methods. Each gives the one loop a start and a step."""

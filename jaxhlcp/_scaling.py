@@ -1,0 +1,119 @@
+"""Equilibration: bring the matrices' entries, and then the right-hand side, near 1."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxhlcp._control import repeat
+from jaxhlcp._linalg.kkt import KKT
+from jaxhlcp._linalg.matrix import Matrix
+from jaxhlcp._linalg.system import Scaling
+from jaxhlcp._problem import Data, Problem
+from jaxhlcp._types import Mask, Vector
+
+# Each pass of Ruiz's method halves the exponents of the imbalance, so ten cover any input.
+_PASSES = 10
+# Entries of b that push x nowhere count towards its size only up to this multiple of those that
+# do. Otherwise a stand-in for infinity, such as 1e20, would set the scale.
+_SLACK_LIMIT = 1e3
+
+
+def equilibrate(Q: Matrix, R: Matrix | None, like: Vector) -> Scaling:
+    """Scale the matrices. The result is shared by the batch if they are."""
+    (batch,) = jnp.broadcast_shapes(*(leaf.shape[:1] for leaf in jax.tree.leaves((Q, R))))
+    ones = jnp.ones((batch, like.shape[1]), like.dtype)
+    if R is None:
+        # DMD keeps an LCP monotone, and a QP symmetric.
+        def imbalance(d: Vector) -> Vector:
+            largest = Q.row_max(d)
+            if not isinstance(Q, KKT):
+                largest = jnp.maximum(largest, Q.transpose().row_max(d))
+            return jnp.sqrt(d * largest)
+
+        d = _balance(imbalance, ones, Q)
+        return Scaling(d, d, None)
+
+    def columns(row: Vector) -> tuple[Vector, Vector]:
+        x, s = (1 / _power_of_two(M.transpose().row_max(row)) for M in (Q, R))
+        return x, s
+
+    def row_imbalance(row: Vector) -> Vector:
+        # The maximum over Q and R together would let one entry of a diagonal R hide a tiny row
+        # of Q. Their geometric mean does not.
+        x, s = columns(row)
+        of_Q, of_R = row * Q.row_max(x), row * R.row_max(s)
+        return jnp.where((of_Q > 0) & (of_R > 0), jnp.sqrt(of_Q) * jnp.sqrt(of_R), of_Q + of_R)
+
+    x, s = columns(_balance(row_imbalance, ones, (Q, R)))
+    return Scaling(1 / _power_of_two(jnp.maximum(Q.row_max(x), R.row_max(s))), x, s)
+
+
+def scale(data: Data, matrices: Scaling) -> Problem:
+    """Add each problem's own factors to the scaling of its `matrices`, and apply them."""
+    if isinstance(data.Q, KKT):
+        matrices = _balance_costs(data, data.Q, matrices)
+    problem = Problem.scaled(data, matrices)
+    size = abs(problem.b)
+    if data.R is None:
+        x = problem.origin
+        s = -problem.equation_residual(x, jnp.zeros_like(x))
+        slack = jnp.where(s > 0, x <= problem.lb, x >= problem.ub)
+        push = jnp.maximum(abs(x), jnp.where(slack, 0.0, abs(s))).max(-1, keepdims=True)
+        size = jnp.where(push > 0, jnp.clip(abs(s), push, _SLACK_LIMIT * push), abs(s))
+    if problem.target is not None:
+        size = jnp.maximum(size, jnp.sqrt(problem.target))
+    factor = _power_of_two(size.max(-1, keepdims=True))
+    row, x, s = matrices
+    return Problem.scaled(data, Scaling(row / factor, x * factor, s if s is None else s * factor))
+
+
+def _balance(imbalance: Callable[[Vector], Vector], start: Vector, data: object) -> Vector:
+    """Divide by the imbalance until it rounds to 1, after which a problem's factors stay put."""
+
+    def one_pass(state: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
+        factors, passes, _ = state
+        excess = _power_of_two(imbalance(factors))
+        return factors / excess, passes + 1, (excess != 1).any() & (passes + 1 < _PASSES)
+
+    return repeat(lambda state: state[2], one_pass, (start, jnp.int32(0), jnp.bool(True)), data)[0]
+
+
+def _balance_costs(data: Data, kkt: KKT, matrices: Scaling) -> Scaling:
+    """Choose the unit of a QP's objective, so that x and the multipliers have like sizes.
+
+    Multiplying x's factors by α and dividing the multipliers' by α leaves the constraints as they
+    are, and multiplies P by α². So P decides α if it is large, and the vectors do otherwise.
+    """
+    d, primal = matrices.row, kkt.primal
+
+    def typical(*parts: tuple[Vector, Mask]) -> Float[Array, "#batch 1"]:
+        total = count = jnp.zeros((1, 1), d.dtype)
+        for values, used in parts:
+            used = used & (values != 0) & jnp.isfinite(values)
+            total += jnp.where(used, jnp.log(abs(values)), 0.0).sum(-1, keepdims=True)
+            count += used.sum(-1, keepdims=True, dtype=d.dtype)
+        return jnp.exp(total / count)
+
+    b = d * data.b
+    ratio = typical((b, ~primal), *((bound / d, primal) for bound in data.box))
+    ratio /= typical((b, primal))
+    curvature = jnp.zeros((1, 1), d.dtype)
+    if kkt.P is not None:
+        d_x = kkt.split(d)[0]
+        curvature = (d_x * kkt.P.row_max(d_x)).max(-1, keepdims=True)
+    ratio = jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
+    alpha = _power_of_two(jnp.sqrt(jnp.minimum(jnp.maximum(ratio, curvature), 1 / curvature)))
+    d = jnp.where(primal, d * alpha, d / alpha)
+    return Scaling(d, d, None)
+
+
+def _power_of_two(value: Array) -> Array:
+    """The nearest power of two, or 1 for zero, infinity and NaN."""
+    info = jnp.finfo(value.dtype)
+    bits = lax.bitcast_convert_type(value * math.sqrt(2), jnp.dtype(f"int{info.bits}"))
+    power = lax.bitcast_convert_type(bits >> info.nmant << info.nmant, value.dtype)
+    return jnp.where((power > 0) & (power < jnp.inf), power, 1.0)

@@ -1,0 +1,47 @@
+"""Bad values, found for each problem on its own before any step is taken."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxhlcp._linalg.dense import Dense, diagonal_matrix
+from jaxhlcp._linalg.kkt import KKT
+from jaxhlcp._precision import precision
+from jaxhlcp._problem import Data
+from jaxhlcp._solution import RUNNING, Status
+from jaxhlcp._types import Count, Flag
+
+# P counts as convex if raising its diagonal by this share makes it so. Data that was printed to
+# six digits needs about a tenth of it.
+_CONVEXITY_SLACK = 1e-4
+
+
+def starting_status(data: Data) -> Count:
+    """`RUNNING`, or the status that names what is wrong with the problem."""
+    lb, ub = data.box
+    fine = jnp.isfinite(data.b) & (lb <= ub) & (lb < jnp.inf) & (ub > -jnp.inf)
+    # The least normal number keeps a sum of finite entries from overflowing.
+    probe = jnp.full_like(data.b[:1], precision(data.b.dtype).tiny)
+    for matrix in data.Q, data.R:
+        if matrix is not None:
+            fine &= jnp.isfinite(matrix.matvec_with_size(probe)[1])
+    valid = fine.all(-1)
+    if data.mu is not None:
+        valid &= (data.mu >= 0) & (data.mu < jnp.inf)
+    status = jnp.where(is_convex(data), jnp.int32(RUNNING), int(Status.NOT_CONVEX))
+    return jnp.where(valid, status, int(Status.INVALID_INPUT))
+
+
+def is_convex(data: Data) -> Flag:
+    """False for a QP whose P has a clearly negative eigenvalue."""
+    if not isinstance(data.Q, KKT) or data.Q.P is None:
+        return jnp.ones(1, bool)
+    return _has_cholesky_factor(data.Q.P)
+
+
+def _has_cholesky_factor(P: Dense) -> Flag:
+    constants = precision(P.data.dtype)
+    diagonal = abs(jnp.diagonal(P.data, axis1=1, axis2=2))
+    rounding = diagonal.shape[1] * constants.eps * diagonal.max(-1, keepdims=True) + constants.tiny
+    raised = P.data + diagonal_matrix(_CONVEXITY_SLACK * diagonal + rounding)
+    # P is symmetric, and its transpose has the layout that LAPACK wants.
+    return jnp.isfinite(lax.linalg.cholesky(raised.mT, symmetrize_input=False)[:, -1, -1])
