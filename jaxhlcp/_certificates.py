@@ -85,8 +85,8 @@ def _as_rays(problem: Problem, directions: list[Point]) -> list[Vector]:
         return [u for u, _ in directions]
     half = jnp.full_like(problem.b, 0.5)
     solve = problem.system.solver(Weights(half, half), 0.0, transpose=True)
-    accuracy = jnp.zeros_like(half[:, 0])
-    return list(jax.vmap(lambda rhs: solve(rhs, accuracy))(jnp.stack([u - v for u, v in directions])))
+    goal = jnp.zeros_like(half[:, 0])
+    return list(jax.vmap(lambda rhs: solve(rhs, goal))(jnp.stack([u - v for u, v in directions])))
 
 
 def _tidy(problem: Problem, y: Vector, cut: jax.Array) -> Vector:

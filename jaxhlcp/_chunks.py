@@ -45,21 +45,21 @@ class _Queue(NamedTuple):
 def drain(
     work: Callable[[Index, Int[Array, ""]], tuple[T, Flag]],
     results: T,
-    pending: Flag,
+    pending: Flag | None,
     chunk: int,
     data: object,
 ) -> T:
-    """Fill in `results` for the `pending` problems, a `chunk` at a time.
+    """Fill in `results` for the `pending` problems, or for all if that is `None`, a `chunk` at a time.
 
     `work(index, leave)` reads `data`. It may leave up to `leave` problems unfinished, and marks
     them. They go to the back of the queue, so that hard problems end up among their like and do
     not hold up easy ones. An index past the end of the batch is padding.
     """
-    size = len(pending)
+    size = len(jax.tree.leaves(results)[0])
     slots = jnp.arange(chunk, dtype=jnp.int32)
 
     def positions(start: Array, chosen: Flag) -> Index:
-        places = (start + jnp.cumsum(chosen, dtype=jnp.int32) - 1) % size
+        places = lax.rem(start + jnp.cumsum(chosen, dtype=jnp.int32) - 1, jnp.int32(size))
         return jnp.where(chosen, places, size)
 
     def turn(state: tuple[_Queue, T]) -> tuple[_Queue, T]:
@@ -74,8 +74,12 @@ def drain(
 
     everyone = jnp.arange(size, dtype=jnp.int32)
 
-    def line_up() -> Array:
-        return everyone.at[positions(jnp.int32(0), pending)].set(everyone, mode="drop")
+    queue = _Queue(everyone, jnp.int32(0), jnp.int32(size))
+    if pending is not None:
 
-    queue = _Queue(if_any(pending, line_up, everyone), jnp.int32(0), pending.sum(dtype=jnp.int32))
+        def line_up() -> Array:
+            return everyone.at[positions(jnp.int32(0), pending)].set(everyone, mode="drop")
+
+        ring = if_any(pending, line_up, everyone)
+        queue = queue._replace(ring=ring, length=pending.sum(dtype=jnp.int32))
     return repeat(lambda state: state[0].length > 0, turn, (queue, results), data)[1]

@@ -19,8 +19,6 @@ from jaxhlcp._types import Count, Flag, Number, Vector
 
 # Once within `tol`, a problem gets this many more candidates to reach the finer aim.
 _PATIENCE = 6
-# Most problems are solved by then, and never pay for the search for a ray.
-_FIRST_RAY_SEARCH = 8
 
 
 class Result(NamedTuple):
@@ -140,7 +138,7 @@ def _advance(
 
     ray, restart = old.ray, jnp.zeros_like(active)
     if move.directions:
-        wanted = active & (best.residual > tol) & (old.factorizations >= _FIRST_RAY_SEARCH)
+        wanted = active & (best.residual > tol) & move.struggling
         found = if_any(wanted, lambda: certificates.search(problem, move.directions), old.ray)
         infeasible = wanted & found.found & ~found.descent
         restart = wanted & found.descent & ~old.ray.descent

@@ -37,7 +37,7 @@ def _solve_here(data: Data, init: Point | None, options: Options) -> Result:
             return result, result.status == RUNNING
 
         start = _loop.blank(data, size, options, RUNNING)
-        return drain(work, start, start.status == RUNNING, chunk, (data, init))
+        return drain(work, start, None, chunk, (data, init))
 
     elsewhere = min(size, options.chunk_size or size)
     on_cpu = min(elsewhere, cpu_chunk(data.Q))

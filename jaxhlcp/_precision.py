@@ -43,7 +43,7 @@ class Precision(NamedTuple):
     @property
     def roundoff(self) -> float:
         """A linear system with this relative residual is solved as well as it can be."""
-        return 4 * self.eps
+        return 16 * self.eps
 
 
 _FLOAT64 = Precision(

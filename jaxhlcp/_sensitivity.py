@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxhlcp._batching import batch_size, expand, fold, gather, on_each_device
 from jaxhlcp._chunks import Index, by_platform, cpu_chunk, drain
-from jaxhlcp._linalg.system import System, Weights
+from jaxhlcp._linalg.system import System, Weights, peak
 from jaxhlcp._options import Options
 from jaxhlcp._precision import precision
 from jaxhlcp._types import Flag, Vector
@@ -56,7 +56,7 @@ def _solve_here(
             return _solve_chunk(*gather((system, w, columns), index), transpose), index < 0
 
         start = jnp.zeros_like(columns)
-        return drain(work, start, jnp.ones(size, bool), chunk, (system, w, columns))
+        return drain(work, start, None, chunk, (system, w, columns))
 
     elsewhere = min(size, options.chunk_size or size)
     on_cpu = min(elsewhere, cpu_chunk(system.Q))
@@ -68,7 +68,10 @@ def _solve_here(
 def _solve_chunk(system: System, w: Weights, columns: Columns, transpose: bool) -> Columns:
     constants = precision(columns.dtype)
     solve = system.solver(w, constants.derivative_shift, transpose=transpose)
-    accuracy = jnp.full_like(columns[:, 0, 0], constants.roundoff)
+
+    def column(rhs: Vector) -> Vector:
+        return solve(rhs, constants.roundoff * peak(rhs))
+
     if columns.shape[1] == 1:
-        return solve(columns[:, 0], accuracy)[:, None]
-    return jax.vmap(lambda rhs: solve(rhs, accuracy), 1, 1)(columns)
+        return column(columns[:, 0])[:, None]
+    return jax.vmap(column, 1, 1)(columns)

@@ -19,11 +19,11 @@ def starting_status(data: Data) -> Count:
     """`RUNNING`, or the status that names what is wrong with the problem."""
     lb, ub = data.box
     fine = jnp.isfinite(data.b) & (lb <= ub) & (lb < jnp.inf) & (ub > -jnp.inf)
-    # The least normal number keeps a sum of finite entries from overflowing.
-    probe = jnp.full_like(data.b[:1], precision(data.b.dtype).tiny)
+    # A product is the quickest pass over a matrix. With this vector, it cannot overflow.
+    probe = jnp.full_like(data.b[:1], precision(data.b.dtype).tiny ** 0.5)
     for matrix in data.Q, data.R:
         if matrix is not None:
-            fine &= jnp.isfinite(matrix.matvec_with_size(probe)[1])
+            fine &= jnp.isfinite(matrix.matvec(probe))
     valid = fine.all(-1)
     if data.mu is not None:
         valid &= (data.mu >= 0) & (data.mu < jnp.inf)

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxhlcp._control import tie
-from jaxhlcp._linalg.dense import EXACT, Block, Dense, take
+from jaxhlcp._linalg.dense import EXACT, Block, Dense, lu_factor, take
 from jaxhlcp._linalg.matrix import Inverse, Term
 from jaxhlcp._types import Flag, Vector
 
@@ -127,7 +127,7 @@ def _factor_by_panels(rows: Diagonals, lower: int) -> Inverse:
     def eliminate(left_over: Block, new: Block) -> tuple[Block, tuple[Block, Array, Block]]:
         left_over = jnp.pad(left_over, ((0, 0), (0, 0), (0, panel)))
         window = jnp.concatenate([left_over, _skew(new, panel + reach)], axis=1)
-        lu, _, order = lax.linalg.lu(window[:, :, :panel])
+        lu, order = lu_factor(window[:, :, :panel])
         beyond, left_over = lower_solve(lu, take(window[:, :, panel:], order))
         return left_over, (lu, order, beyond)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxhlcp._control import tie
 from jaxhlcp._linalg.matrix import Inverse, Term
 from jaxhlcp._types import Flag, Vector
 
@@ -15,6 +16,8 @@ Factors = tuple[Float[Array, "batch n n"], Int[Array, "batch n"]]
 
 # By default GPUs and TPUs drop bits from a float32 product.
 EXACT = lax.Precision.HIGHEST
+# Up to this size, quadratic work on the row order is lost beside the factorization.
+_FEW_ROWS = 1024
 
 
 class Dense(NamedTuple):
@@ -30,7 +33,7 @@ class Dense(NamedTuple):
         return Dense(self.data.mT)
 
     def matvec(self, x: Vector) -> Vector:
-        if len(self.data) == len(x) == 1:
+        if len(self.data) == len(x) == 1 or x.shape[1] == 0:
             # Under `vmap`, the gradient of a shared matrix is a sum of outer products. XLA fuses
             # that sum with a multiplication, but would store the result of every dot.
             return (self.data * x[:, None, :]).sum(-1)
@@ -50,7 +53,9 @@ class Dense(NamedTuple):
         )
 
     def row_max(self, x: Vector) -> Vector:
-        return (abs(self.data) * x[:, None, :]).max(-1, initial=0.0)
+        # Unlike `max`, this comparison skips NaN, and XLA fuses it with the product.
+        terms, zero = abs(self.data) * x[:, None, :], jnp.zeros((), x.dtype)
+        return lax.reduce(terms, zero, lambda a, b: lax.select(b > a, b, a), (2,))
 
     @staticmethod
     def factor(terms: Sequence[Term], diagonal: Vector, careful: Flag | None) -> Inverse:
@@ -68,8 +73,24 @@ def diagonal_matrix(diagonal: Vector) -> Block:
 
 def lu_factor(matrix: Block) -> Factors:
     """LU factors with partial pivoting, and the order of their rows."""
-    lu, _, order = lax.linalg.lu(matrix)
-    return lu, order
+    lu, swaps, order = lax.linalg.lu(matrix)
+    rows = matrix.shape[1]
+    if rows > _FEW_ROWS:
+        return lu, order
+    return lu, lax.platform_dependent(cpu=lambda: _order(swaps, rows), default=lambda: order)
+
+
+def _order(swaps: Int[Array, "batch columns"], rows: int) -> Int[Array, "batch n"]:
+    """Trace each row back through LAPACK's swaps. JAX's own way is a scatter for each of them."""
+    batch, count = swaps.shape
+
+    def undo(done: Array, order: Array) -> Array:
+        row = count - 1 - done
+        other = lax.dynamic_index_in_dim(swaps, row, 1, allow_negative_indices=False)
+        return jnp.where(order == row, other, jnp.where(order == other, row, order))
+
+    start = tie(lax.broadcasted_iota(swaps.dtype, (batch, rows), 1), swaps)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), undo, start)
 
 
 def lu_solve(factors: Factors, rhs: Vector) -> Vector:

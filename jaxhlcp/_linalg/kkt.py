@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from jaxhlcp._control import if_any, select
 from jaxhlcp._linalg import dense
@@ -15,6 +15,8 @@ from jaxhlcp._linalg.dense import EXACT, Dense, diagonal_matrix, take
 from jaxhlcp._linalg.matrix import Inverse, Term
 from jaxhlcp._precision import precision
 from jaxhlcp._types import Flag, Mask, Vector
+
+T = TypeVar("T")
 
 # The stable factorization keeps this many inequalities per variable. At most one per variable is
 # active at a regular vertex; the second leaves room for degenerate ones.
@@ -57,33 +59,32 @@ class KKT:
         return dataclasses.replace(self, sign=-self.sign)
 
     def matvec(self, x: Vector) -> Vector:
-        return self._blockwise(Dense.matvec, x, jnp.add, self.sign, -self.sign)
+        return self._join(self._products(Dense.matvec, x), jnp.add, self.sign)
 
     def matvec_with_size(self, x: Vector) -> tuple[Vector, Vector]:
-        def size(block: Dense, part: Vector) -> Vector:
-            return block.matvec_with_size(part)[1]
-
-        return self.matvec(x), self._blockwise(size, x, jnp.add)
+        values, sizes = jax.tree.transpose(
+            jax.tree.structure([0] * 5), None, self._products(Dense.matvec_with_size, x)
+        )
+        return self._join(values, jnp.add, self.sign), self._join(sizes, jnp.add)
 
     def row_max(self, x: Vector) -> Vector:
-        return self._blockwise(Dense.row_max, x, jnp.maximum)
+        return self._join(self._products(Dense.row_max, x), jnp.maximum)
 
-    def _blockwise(
-        self,
-        product: Callable[[Dense, Vector], Vector],
-        vector: Vector,
-        join: Callable[[Vector, Vector], Vector],
-        upper_sign: int = 1,
-        lower_sign: int = 1,
-    ) -> Vector:
+    def _products(self, product: Callable[[Dense, Vector], T], vector: Vector) -> list[T]:
+        """The products with P, Gᵀ, Aᵀ, G and A."""
         x, z, y = self.split(vector)
-        top = jnp.zeros_like(x) if self.P is None else product(self.P, x)
-        below = []
-        for block, multiplier in (self.G, z), (self.A, y):
-            if multiplier.shape[1]:
-                top = join(top, upper_sign * product(block.transpose(), multiplier))
-                below.append(lower_sign * product(block, x))
-        return concatenate([top, *below], axis=1)
+        # Without P, a block with no columns gives the zeros.
+        P = (Dense(self.G.data[:1, :0].mT), x[:, :0]) if self.P is None else (self.P, x)
+        pairs = P, (self.G.transpose(), z), (self.A.transpose(), y), (self.G, x), (self.A, x)
+        return [product(block, part) for block, part in pairs]
+
+    @staticmethod
+    def _join(
+        products: list[Vector], join: Callable[[Vector, Vector], Vector], sign: int | None = None
+    ) -> Vector:
+        Px, Gz, Ay, Gx, Ax = products
+        upper, lower = (1, 1) if sign is None else (sign, -sign)
+        return concatenate([join(Px, upper * join(Gz, Ay)), lower * Gx, lower * Ax], axis=1)
 
     @staticmethod
     def factor(terms: Sequence[Term], diagonal: Vector, careful: Flag | None) -> Inverse:
@@ -104,8 +105,7 @@ class KKT:
         floored = jnp.concatenate([x_part, jnp.maximum(z_part, floor), y_part], axis=1)
         quick = _Elimination(kkt, left, right, floored, 0)
         quick_factors = quick.factor()
-        unused = jax.tree.map(jnp.zeros_like, jax.eval_shape(stable.factor))
-        stable_factors = if_any(careful, stable.factor, unused)
+        stable_factors = if_any(careful, stable.factor)
 
         def inverse(rhs: Vector) -> Vector:
             u = quick.solve(quick_factors, rhs)
@@ -120,7 +120,11 @@ def concatenate(parts: Sequence[Array], axis: int) -> Array:
     return jnp.concatenate([jnp.broadcast_to(p, (batch, *p.shape[1:])) for p in parts], axis=axis)
 
 
-_Factors = tuple[dense.Factors, Int[Array, "batch kept"], Vector]
+class _Factors(NamedTuple):
+    flat: Float[Array, "batch entries"]
+    order: Int[Array, "batch rows"]
+    index: Int[Array, "batch kept"]
+    reciprocal: Vector
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,10 +165,13 @@ class _Elimination:
             self._reduce(vector, index) for vector in (self.left, self.right, self.diagonal)
         )
         matrix = left[:, :, None] * matrix * right[:, None, :] + diagonal_matrix(diagonal)
-        return dense.lu_factor(matrix), index, reciprocal
+        lu, order = dense.lu_factor(matrix)
+        # Flat and in LAPACK's order, the factors leave a branch without being copied.
+        return _Factors(lu.mT.reshape(batch, -1), order, index, reciprocal)
 
     def solve(self, factors: _Factors, rhs: Vector) -> Vector:
-        lu, index, reciprocal = factors
+        flat, order, index, reciprocal = factors
+        lu = flat.reshape(*order.shape, -1).mT, order
         kkt, (n, m, _) = self.kkt, self.kkt.sizes
         if self.kept == m:
             return dense.lu_solve(lu, rhs)

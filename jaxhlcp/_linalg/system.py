@@ -11,7 +11,7 @@ from jaxhlcp._linalg.matrix import Matrix, Term
 from jaxhlcp._precision import precision
 from jaxhlcp._types import Count, Flag, Number, Vector
 
-# Solves with K until the residual is below the given share of the right-hand side.
+# Solves with K until the residual is below the given goal.
 Solver = Callable[[Vector, Number], Vector]
 
 # Refinement goes on while each pass leaves at most this share of the residual. If the system is
@@ -97,7 +97,7 @@ class System(NamedTuple):
         def times_K(u: Vector) -> Vector:
             return sum((left * M.matvec(right * u) for left, M, right in terms), diagonal * u)
 
-        return lambda rhs, accuracy: _refine(inverse, times_K, rhs, accuracy, (self, w, rhs))
+        return lambda rhs, goal: _refine(inverse, times_K, rhs, goal, (self, w, rhs))
 
     def _terms(self, w: Weights, transpose: bool) -> tuple[list[Term], Vector]:
         scale = self.scaling
@@ -107,6 +107,11 @@ class System(NamedTuple):
         if transpose:
             terms = [Term(right, M.transpose(), left) for left, M, right in terms]
         return terms, w.s if self.R is None else jnp.zeros_like(w.s)
+
+
+def peak(vector: Vector) -> Number:
+    """The maximum norm."""
+    return abs(vector).max(-1)
 
 
 def _scaled_product(left: Vector, M: Matrix, right: Vector, x: Vector) -> tuple[Vector, Vector]:
@@ -126,15 +131,13 @@ def _refine(
     inverse: Callable[[Vector], Vector],
     times_K: Callable[[Vector], Vector],
     rhs: Vector,
-    accuracy: Number,
+    goal: Number,
     data: object,
 ) -> Vector:
-    goal = accuracy * abs(rhs).max(-1)
-
     def improve(state: _Refinement) -> _Refinement:
         u = jnp.where(state.going[:, None], state.u + inverse(state.residual), state.u)
         residual = rhs - times_K(u)
-        norm = abs(residual).max(-1)
+        norm = peak(residual)
         going = state.going & (norm > goal) & (norm < _PROGRESS * state.norm)
         return _Refinement(u, residual, norm, going, state.passes + 1)
 

@@ -83,6 +83,7 @@ class Feasible(PaperMethod):
             settled=reached,
             status=end_status(~(delta <= self._quadratic_region), exhausted),
             directions=[],
+            struggling=False,
             entry=entry,
         )
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from jaxhlcp._checks import real_number
 from jaxhlcp._control import select
+from jaxhlcp._linalg.system import peak
 from jaxhlcp._methods import newton
 from jaxhlcp._methods.method import Method, Move, Request
 from jaxhlcp._methods.newton import Infeasibility, Iterate
@@ -97,11 +98,11 @@ def factor_newton(problem: Problem, point: Iterate) -> Newton:
     """Factor the Newton system at `point`."""
     w, scale = newton.weights(problem, point), problem.system.scaling
     solve = problem.system.solver(w, problem.precision.shift)
-    accuracy = jnp.full_like(point.x[:, 0], problem.precision.roundoff)
 
     def direction(r: Infeasibility, user_change: Sides) -> Iterate:
         change = user_change / scale.x[:, None] / scale.s[:, None]
-        u = solve(newton.right_hand_side(problem, point, r, change), accuracy)
+        rhs = newton.right_hand_side(problem, point, r, change)
+        u = solve(rhs, problem.precision.roundoff * peak(rhs))
         return newton.direction(problem, point, r, change, w.x * u)
 
     return direction
@@ -201,6 +202,7 @@ class InfeasibleStart(PaperMethod):
             settled=ends & reached,
             status=end_status(broken, ends & exhausted),
             directions=[],
+            struggling=False,
             entry=entry,
         )
 

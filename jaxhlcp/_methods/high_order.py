@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxhlcp._control import if_any, select, tie
 from jaxhlcp._linalg.dense import Dense
-from jaxhlcp._linalg.system import Solver, Weights
+from jaxhlcp._linalg.system import Solver, Weights, peak
 from jaxhlcp._methods import arc, newton, vertex
 from jaxhlcp._methods.method import Method, Move, Request
 from jaxhlcp._methods.newton import Infeasibility, Iterate
@@ -29,6 +29,9 @@ _FEW_TRIES = 4
 # This many steps in a row with θ below `_SHORT_STEP` mean that the start was too near the origin.
 _SHORT_STEP = 0.05
 _STALL_STEPS = 4
+# Without a solution the residual cannot vanish, and θ soon falls below this. Solvable problems
+# seldom get there, and so never pay for the search for a ray.
+_SLOW_STEP = 0.15
 # A restart multiplies ρ by this. Three reach solutions a million times the size of the data.
 _RESTART_FACTOR = 100.0
 _RESTARTS = 3
@@ -121,10 +124,11 @@ class HighOrder(Method):
         point = select(search.on, corner, newton.as_point(problem, new.path.point, kept))
         entry = _history_entry(problem, new.path) if request.record else None
 
+        slow = on_path & (new.path.theta < _SLOW_STEP)
         stalled = (new.path.short_steps >= _STALL_STEPS) & ~new.search.on
         exhausted = stalled & (new.path.restarts == _RESTARTS)
         again = stalled | request.restart
-        new = if_any(again & request.active, lambda: _restart(problem, new, again, request), new)
+        new = _restart(problem, new, again, request)
         last = path.restarts > _RESTARTS
         given_up = (last & ~searched.search.on) | (exhausted & _smoothed(problem))
         return new, Move(
@@ -134,6 +138,7 @@ class HighOrder(Method):
             settled=jnp.ones_like(last),
             status=jnp.where(given_up, jnp.int32(Status.STALLED), RUNNING),
             directions=[point, (w.x * u, -w.s * u)],
+            struggling=slow | (request.factorizations >= _QUICK_FACTORIZATIONS),
             entry=entry,
         )
 
@@ -144,7 +149,9 @@ def _smoothed(problem: Problem) -> Flag:
 
 
 def _start(problem: Problem, restarts: Count) -> _Path:
-    rho = _RESTART_FACTOR ** restarts.astype(problem.b.dtype)
+    rho = jnp.ones(restarts.shape, problem.b.dtype)
+    for count in range(_RESTARTS):
+        rho = jnp.where(restarts > count, _RESTART_FACTOR * rho, rho)
     product = rho[:, None] ** 2 + (0.0 if problem.target is None else problem.target)
     gap = jnp.broadcast_to(rho[:, None], problem.b.shape)
     if problem.system.R is None:
@@ -169,14 +176,16 @@ def _expand(
     x, s = select(searching, base, (point.x, problem.signed_sum(point.z)))
     r = Infeasibility(problem.equation_residual(x, s), newton.infeasibility(problem, point).gaps)
     products, mu = arc.excess(problem, point)
+    # A vertex step corrects its base, and need not be more exact than the sum can hold.
+    vertex_goal = constants.roundoff * peak(abs(x) + abs(r.equations))
 
     def next_term(order: Array, found: tuple[Iterate, Vector]) -> tuple[Iterate, Vector]:
         terms, first = found
         change = arc.product_change(order, terms, products, mu)
         remaining = r.times(jnp.full_like(mu, order == 0))
         rhs = newton.right_hand_side(problem, point, remaining, change)
-        accuracy = jnp.where(searching, constants.roundoff, jnp.full_like(mu, constants.step_accuracy))
-        u = solve(select(searching, remaining.equations, rhs), accuracy)
+        rhs = select(searching, remaining.equations, rhs)
+        u = solve(rhs, jnp.where(searching, vertex_goal, constants.step_accuracy * peak(rhs)))
         term = newton.direction(problem, point, remaining, change, w.x * u)
         terms = jax.tree.map(
             lambda series, new: lax.dynamic_update_index_in_dim(series, new, order, 0), terms, term

@@ -33,8 +33,9 @@ class Move(NamedTuple):
     settled: Flag
     # `RUNNING`, or the status to end with unless the check finds a solution.
     status: Count
-    # Directions in which the iterates may be diverging.
+    # Directions in which the iterates may be diverging, and which problems show signs of it.
     directions: list[Point]
+    struggling: Flag | bool
     # The state of the current main iteration, if asked for.
     entry: History | None
 
