@@ -106,7 +106,8 @@ def _is_ray(problem: Problem, y: Vector, as_free: Mask) -> Flag:
     tol = problem.precision.ray_tol
     x_range = jnp.where(as_free, -jnp.inf, problem.lb), jnp.where(as_free, jnp.inf, problem.ub)
     margin = problem.b * y
-    doubt, exact = abs(margin), jnp.ones_like(y, bool)
+    # The scaled b is near 1, and an entry far below that may be all rounding.
+    doubt, exact = abs(margin) + abs(y), jnp.ones_like(y, bool)
     for (slope, size), (least, most) in zip(
         problem.system.transposed_terms(y), (x_range, sign_range(problem)), strict=True
     ):

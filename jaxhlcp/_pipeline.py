@@ -8,12 +8,17 @@ from jaxhlcp._batching import batch_size, batched, expand, gather
 from jaxhlcp._chunks import Index, by_platform, cpu_chunk, drain
 from jaxhlcp._linalg.system import Scaling
 from jaxhlcp._loop import Result
+from jaxhlcp._native import calls as native
 from jaxhlcp._options import Options
-from jaxhlcp._problem import Data, Point
+from jaxhlcp._problem import Data, Point, Problem
+from jaxhlcp._residual import check, verdict
 from jaxhlcp._scaling import equilibrate, scale
 from jaxhlcp._solution import RUNNING, Status
 from jaxhlcp._types import Flag
-from jaxhlcp._validity import starting_status
+from jaxhlcp._validity import has_valid_vectors, starting_status
+
+# The kernel leaves few problems, and a larger chunk would be mostly padding.
+_LEFTOVER_CHUNK = 16
 
 
 def solve_batch(data: Data, init: Point | None, options: Options) -> Result:
@@ -25,25 +30,52 @@ def _solve_here(data: Data, init: Point | None, options: Options) -> Result:
     size, n = batch_size((data, init)), data.b.shape[1]
     if size * n == 0:
         return _loop.blank(data, size, options, int(Status.SOLVED))
-    shared = equilibrate(data.Q, data.R, data.b) if batch_size((data.Q, data.R)) == 1 else None
+    shared = batch_size((data.Q, data.R)) == 1
 
-    def in_chunks(chunk: int) -> Result:
-        if chunk >= size:
-            return _solve_chunk(data, init, shared, jnp.ones(size, bool), jnp.int32(0), options)
+    def in_chunks(chunk: int, start: Result | None = None) -> Result:
+        """Run the loop on all problems, or on those that `start` leaves running."""
+        pending = None if start is None else start.status == RUNNING
+        scaling = equilibrate(data.Q, data.R, data.b) if shared and start is None else None
+        if start is None and chunk >= size:
+            return _solve_chunk(data, init, scaling, jnp.ones(size, bool), jnp.int32(0), options)
 
         def work(index: Index, leave: Int[Array, ""]) -> tuple[Result, Flag]:
             part = gather((data, init), index)
-            result = _solve_chunk(*part, shared, index < size, leave, options)
+            result = _solve_chunk(*part, scaling, index < size, leave, options)
             return result, result.status == RUNNING
 
-        start = _loop.blank(data, size, options, RUNNING)
-        return drain(work, start, None, chunk, (data, init))
+        start = _loop.blank(data, size, options, RUNNING) if start is None else start
+        return drain(work, start, pending, chunk, (data, init))
 
     elsewhere = min(size, options.chunk_size or size)
     on_cpu = min(elsewhere, cpu_chunk(data.Q))
+    if native.wanted(data.Q, options):
+        return by_platform(
+            lambda: in_chunks(min(on_cpu, _LEFTOVER_CHUNK), _try_kernel(data, init, size, options)),
+            lambda: in_chunks(elsewhere),
+        )
     if on_cpu == elsewhere:
         return in_chunks(on_cpu)
     return by_platform(lambda: in_chunks(on_cpu), lambda: in_chunks(elsewhere))
+
+
+def _try_kernel(data: Data, init: Point | None, size: int, options: Options) -> Result:
+    """What the kernel solves, by the one residual check. The rest is left `RUNNING`."""
+    found = native.solve(data, init, size, options)
+    problem = Problem.scaled(data, found.scaling)
+    checked = check(problem, found.point)
+    # An entry of Q or R that is not finite shows in the residual.
+    residual = jnp.where(has_valid_vectors(data), checked.residual, jnp.inf)
+    x, s = problem.to_user((checked.x, checked.s))
+    return _loop.blank(data, size, options, RUNNING)._replace(
+        x=x,
+        s=s,
+        status=verdict(residual, options.tol, RUNNING),
+        steps=found.steps,
+        factorizations=found.factorizations,
+        residual=residual,
+        scaling=found.scaling,
+    )
 
 
 def _solve_chunk(

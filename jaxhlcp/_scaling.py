@@ -16,10 +16,10 @@ from jaxhlcp._problem import Data, Problem
 from jaxhlcp._types import Mask, Vector
 
 # Each pass of Ruiz's method halves the exponents of the imbalance, so ten cover any input.
-_PASSES = 10
+PASSES = 10
 # Entries of b that push x nowhere count towards its size only up to this multiple of those that
 # do. Otherwise a stand-in for infinity, such as 1e20, would set the scale.
-_SLACK_LIMIT = 1e3
+SLACK_LIMIT = 1e3
 
 
 def equilibrate(Q: Matrix, R: Matrix | None, like: Vector) -> Scaling:
@@ -63,7 +63,7 @@ def scale(data: Data, matrices: Scaling) -> Problem:
         s = -problem.equation_residual(x, jnp.zeros_like(x))
         slack = jnp.where(s > 0, x <= problem.lb, x >= problem.ub)
         push = jnp.maximum(abs(x), jnp.where(slack, 0.0, abs(s))).max(-1, keepdims=True)
-        size = jnp.where(push > 0, jnp.clip(abs(s), push, _SLACK_LIMIT * push), abs(s))
+        size = jnp.where(push > 0, jnp.clip(abs(s), push, SLACK_LIMIT * push), abs(s))
     if problem.target is not None:
         size = jnp.maximum(size, jnp.sqrt(problem.target))
     factor = _power_of_two(size.max(-1, keepdims=True))
@@ -77,7 +77,7 @@ def _balance(imbalance: Callable[[Vector], Vector], start: Vector, data: object)
     def one_pass(state: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
         factors, passes, _ = state
         excess = _power_of_two(imbalance(factors))
-        return factors / excess, passes + 1, (excess != 1).any() & (passes + 1 < _PASSES)
+        return factors / excess, passes + 1, (excess != 1).any() & (passes + 1 < PASSES)
 
     return repeat(lambda state: state[2], one_pass, (start, jnp.int32(0), jnp.bool(True)), data)[0]
 

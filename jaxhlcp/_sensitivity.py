@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxhlcp._batching import batch_size, expand, fold, gather, on_each_device
 from jaxhlcp._chunks import Index, by_platform, cpu_chunk, drain
 from jaxhlcp._linalg.system import System, Weights, peak
+from jaxhlcp._native import calls as native
 from jaxhlcp._options import Options
 from jaxhlcp._precision import precision
 from jaxhlcp._types import Flag, Vector
@@ -60,6 +61,11 @@ def _solve_here(
 
     elsewhere = min(size, options.chunk_size or size)
     on_cpu = min(elsewhere, cpu_chunk(system.Q))
+    if native.wanted_for_derivative(system.Q, options):
+        return by_platform(
+            lambda: native.solve_linear(system, w, columns, transpose, options),
+            lambda: in_chunks(elsewhere),
+        )
     if on_cpu == elsewhere:
         return in_chunks(on_cpu)
     return by_platform(lambda: in_chunks(on_cpu), lambda: in_chunks(elsewhere))

@@ -12,23 +12,26 @@ from jaxhlcp._types import Count, Flag
 
 # P counts as convex if raising its diagonal by this share makes it so. Data that was printed to
 # six digits needs about a tenth of it.
-_CONVEXITY_SLACK = 1e-4
+CONVEXITY_SLACK = 1e-4
 
 
 def starting_status(data: Data) -> Count:
     """`RUNNING`, or the status that names what is wrong with the problem."""
-    lb, ub = data.box
-    fine = jnp.isfinite(data.b) & (lb <= ub) & (lb < jnp.inf) & (ub > -jnp.inf)
+    valid = has_valid_vectors(data)
     # A product is the quickest pass over a matrix. With this vector, it cannot overflow.
     probe = jnp.full_like(data.b[:1], precision(data.b.dtype).tiny ** 0.5)
     for matrix in data.Q, data.R:
         if matrix is not None:
-            fine &= jnp.isfinite(matrix.matvec(probe))
-    valid = fine.all(-1)
-    if data.mu is not None:
-        valid &= (data.mu >= 0) & (data.mu < jnp.inf)
+            valid &= jnp.isfinite(matrix.matvec(probe)).all(-1)
     status = jnp.where(is_convex(data), jnp.int32(RUNNING), int(Status.NOT_CONVEX))
     return jnp.where(valid, status, int(Status.INVALID_INPUT))
+
+
+def has_valid_vectors(data: Data) -> Flag:
+    """Whether b, the bounds and the smoothing make sense."""
+    lb, ub = data.box
+    valid = (jnp.isfinite(data.b) & (lb <= ub) & (lb < jnp.inf) & (ub > -jnp.inf)).all(-1)
+    return valid if data.mu is None else valid & (data.mu >= 0) & (data.mu < jnp.inf)
 
 
 def is_convex(data: Data) -> Flag:
@@ -42,6 +45,6 @@ def _has_cholesky_factor(P: Dense) -> Flag:
     constants = precision(P.data.dtype)
     diagonal = abs(jnp.diagonal(P.data, axis1=1, axis2=2))
     rounding = diagonal.shape[1] * constants.eps * diagonal.max(-1, keepdims=True) + constants.tiny
-    raised = P.data + diagonal_matrix(_CONVEXITY_SLACK * diagonal + rounding)
+    raised = P.data + diagonal_matrix(CONVEXITY_SLACK * diagonal + rounding)
     # P is symmetric, and its transpose has the layout that LAPACK wants.
     return jnp.isfinite(lax.linalg.cholesky(raised.mT, symmetrize_input=False)[:, -1, -1])

@@ -16,9 +16,9 @@ Solver = Callable[[Vector, Number], Vector]
 
 # Refinement goes on while each pass leaves at most this share of the residual. If the system is
 # singular and has no solution, the residual stays put.
-_PROGRESS = 0.7
+PROGRESS = 0.7
 # Enough to remove the shift's bias from singular values down to about the shift itself.
-_MAX_PASSES = 10
+MAX_PASSES = 10
 # A difference operator has singular values near 1/n², which the usual shift would swamp.
 # A banded matrix has few terms in each sum, so this many roundings are shift enough.
 _BANDED_SHIFT = 16
@@ -138,11 +138,11 @@ def _refine(
         u = jnp.where(state.going[:, None], state.u + inverse(state.residual), state.u)
         residual = rhs - times_K(u)
         norm = peak(residual)
-        going = state.going & (norm > goal) & (norm < _PROGRESS * state.norm)
+        going = state.going & (norm > goal) & (norm < PROGRESS * state.norm)
         return _Refinement(u, residual, norm, going, state.passes + 1)
 
     def unfinished(state: _Refinement) -> Flag:
-        return state.going.any() & (state.passes < _MAX_PASSES)
+        return state.going.any() & (state.passes < MAX_PASSES)
 
     going = jnp.ones(goal.shape, bool)
     start = _Refinement(jnp.zeros_like(rhs), rhs, jnp.full_like(goal, jnp.inf), going, jnp.int32(0))

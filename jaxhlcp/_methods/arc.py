@@ -17,10 +17,10 @@ from jaxhlcp._types import Number, Sides
 # Each order costs one solve. Beyond four, the steps hardly lengthen.
 ORDER = 4
 # Every product stays above this share of their mean: a wide neighbourhood of the central path.
-_NEIGHBOURHOOD = 0.02
+NEIGHBOURHOOD = 0.02
 # The (θ, order) that are tried. Far from the path the series diverges early, and a low order
 # reaches further than a high one.
-_TRIALS = sorted(
+TRIALS = sorted(
     [(theta, 4) for theta in (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.87, 0.93, 0.97, 0.99)]
     + [(0.999, 4), (0.9999, 4), (0.65, 3), (0.35, 3), (0.9, 2), (0.45, 2), (0.15, 2), (0.06, 2)]
     + [(theta, 1) for theta in (0.001, 0.005, 0.02, 0.05)]
@@ -56,9 +56,9 @@ def longest_step(
 ) -> tuple[Iterate, Number]:
     """Take the largest θ that stays in the neighbourhood and lowers xᵀs, or else θ = 0."""
     dtype = point.x.dtype
-    thetas = np.array([theta for theta, _ in _TRIALS], dtype)
+    thetas = np.array([theta for theta, _ in TRIALS], dtype)
     powers = np.array(
-        [[theta**k * (k <= order) for theta, order in _TRIALS] for k in range(1, ORDER + 1)], dtype
+        [[theta**k * (k <= order) for theta, order in TRIALS] for k in range(1, ORDER + 1)], dtype
     )
 
     # The trials lie along the last axis, where they fill a CPU's vectors whatever n is.
@@ -86,9 +86,9 @@ def longest_step(
         lambda a, b: (lax.min(a[0], b[0]), a[1] + b[1]),
         (1, 2),
     )
-    centered = least >= _NEIGHBOURHOOD * total / problem.pairs[:, None]
+    centered = least >= NEIGHBOURHOOD * total / problem.pairs[:, None]
     allowed = (least > 0) & centered & (total <= ceiling)
-    best = jnp.where(allowed, np.arange(len(_TRIALS), dtype=np.int32)[None], -1).max(-1)
+    best = jnp.where(allowed, np.arange(len(TRIALS), dtype=np.int32)[None], -1).max(-1)
     chosen = jnp.asarray(powers)[:, best]
 
     def advance(start: Array, series: Array) -> Array:

@@ -20,15 +20,15 @@ from jaxhlcp._solution import RUNNING, History, Status
 from jaxhlcp._types import Count, Flag, Number, Vector
 
 # After a step this long the active set is usually plain to see.
-_LONG_STEP = 0.85
+LONG_STEP = 0.85
 # Vertex steps go on while each leaves at most this share of the violations, or, for a few tries,
 # so few that one more will probably do.
-_QUICK_FALL = 0.6
+QUICK_FALL = 0.6
 _FEW_VIOLATIONS = 2
 _FEW_TRIES = 4
-# This many steps in a row with θ below `_SHORT_STEP` mean that the start was too near the origin.
-_SHORT_STEP = 0.05
-_STALL_STEPS = 4
+# This many steps in a row with θ below `SHORT_STEP` mean that the start was too near the origin.
+SHORT_STEP = 0.05
+STALL_STEPS = 4
 # Without a solution the residual cannot vanish, and θ soon falls below this. Solvable problems
 # seldom get there, and so never pay for the search for a ray.
 _SLOW_STEP = 0.15
@@ -39,7 +39,7 @@ _RESTARTS = 3
 _LAST_VERTEX_STEPS = 150
 # If that many of them bring no new low in violations, one index is flipped at a time.
 # By Murty's rule, that cannot cycle on a P-matrix.
-_BLOCK_FLIPS = 3
+BLOCK_FLIPS = 3
 # Well-behaved QPs are done by then. The rest get the stable factorization.
 _QUICK_FACTORIZATIONS = 16
 # Room for every restart and the last vertex steps.
@@ -125,7 +125,7 @@ class HighOrder(Method):
         entry = _history_entry(problem, new.path) if request.record else None
 
         slow = on_path & (new.path.theta < _SLOW_STEP)
-        stalled = (new.path.short_steps >= _STALL_STEPS) & ~new.search.on
+        stalled = (new.path.short_steps >= STALL_STEPS) & ~new.search.on
         exhausted = stalled & (new.path.restarts == _RESTARTS)
         again = stalled | request.restart
         new = _restart(problem, new, again, request)
@@ -204,10 +204,10 @@ def _follow(problem: Problem, state: _State, terms: Iterate) -> _State:
     point, theta = arc.longest_step(problem, path.point, terms, mu)
     mu *= 1 - theta
     nu = path.nu * (1 - theta)
-    short = (theta < _SHORT_STEP) | (nu < constants.least_mu)
+    short = (theta < SHORT_STEP) | (nu < constants.least_mu)
     short_steps = jnp.where(short, path.short_steps + 1, 0)
     late = mu < constants.small_mu
-    worth_trying = (theta > _LONG_STEP) | (late & (mu < (1 - _LONG_STEP) * path.tried_mu))
+    worth_trying = (theta > LONG_STEP) | (late & (mu < (1 - LONG_STEP) * path.tried_mu))
     on = worth_trying & ~_smoothed(problem)
     return _State(
         _Path(point, theta, nu, short_steps, path.restarts, jnp.where(on, mu, path.tried_mu)),
@@ -222,11 +222,11 @@ def _continue_search(problem: Problem, state: _State, corner: Point) -> _Search:
     tries = search.tries + 1
     since_fewest = jnp.where(count < search.fewest, 0, search.since_fewest + 1)
     dtype = problem.b.dtype
-    falling = count.astype(dtype) < _QUICK_FALL * search.fewest.astype(dtype)
+    falling = count.astype(dtype) < QUICK_FALL * search.fewest.astype(dtype)
     promising = falling | ((count <= _FEW_VIOLATIONS) & (tries < _FEW_TRIES))
     index = jnp.arange(wrong.shape[1], dtype=jnp.int32)[None]
     first = index == jnp.where(wrong, index, wrong.shape[1]).min(-1, keepdims=True)
-    flip = select(since_fewest > _BLOCK_FLIPS, first, wrong)
+    flip = select(since_fewest > BLOCK_FLIPS, first, wrong)
     return _Search(
         on=jnp.where(last, tries < _LAST_VERTEX_STEPS, promising),
         guess=vertex.flipped(problem, search.guess, corner, flip),

@@ -16,7 +16,7 @@ from jaxhlcp._types import Flag, Mask, Number, Vector
 
 # Projected steps for the first guess. On well-conditioned problems this many cost about as much
 # as one factorization, and leave nine guesses in ten exact.
-_GUESS_STEPS = 20
+GUESS_STEPS = 20
 # A violation below this many roundings of the largest entry is noise, and is not flipped.
 _NOISE = 16
 
@@ -90,5 +90,5 @@ def first_guess(problem: Problem) -> Vector:
     x = problem.origin
     # The first step has length zero in effect: it only evaluates s.
     start = tie((x, jnp.zeros_like(x), jnp.full_like(x[:, 0], 0.5)), problem)
-    x, s, _ = lax.fori_loop(0, _GUESS_STEPS, step, start)
+    x, s, _ = lax.fori_loop(0, GUESS_STEPS, step, start)
     return x - s

@@ -1,0 +1,1 @@
+"""The compiled CPU kernel: how it is found, and how it is called. Its source is in src/."""

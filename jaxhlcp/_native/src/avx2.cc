@@ -1,0 +1,2 @@
+// The kernel, compiled for AVX2 and FMA.
+#include "handlers.h"

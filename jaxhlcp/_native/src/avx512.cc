@@ -1,0 +1,2 @@
+// The kernel, compiled for AVX-512.
+#include "handlers.h"

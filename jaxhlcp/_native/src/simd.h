@@ -1,0 +1,146 @@
+// Vector registers, and the two ways to lay problems out in them.
+//
+// All code works on whole registers, called packs. A pack holds either one entry of several
+// problems, or several entries of one. Only `Layout` knows which.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <type_traits>
+#include <vector>
+
+#if defined(__AVX2__)
+#include <immintrin.h>
+#endif
+
+namespace jaxhlcp {
+
+#if defined(__AVX512F__)
+inline constexpr int kPackBytes = 64;
+#elif defined(__AVX2__)
+inline constexpr int kPackBytes = 32;
+#else
+inline constexpr int kPackBytes = 16;
+#endif
+
+template <class T, int kBytes = kPackBytes>
+struct Register {
+  typedef T Type __attribute__((vector_size(kBytes)));
+};
+
+// A NaN in `b` is skipped.
+template <class P>
+P Max(P a, P b) {
+  return b > a ? b : a;
+}
+
+template <class P>
+P Min(P a, P b) {
+  return b < a ? b : a;
+}
+
+template <class P>
+P Clip(P value, P low, P high) {
+  return Min(Max(value, low), high);
+}
+
+template <class Real, bool kAcrossProblems>
+struct Layout {
+  using T = Real;
+  using Bits = std::conditional_t<sizeof(T) == 8, int64_t, int32_t>;
+  using Pack = typename Register<T>::Type;
+  using Mask = decltype(Pack{} < Pack{});
+  using Vector = std::vector<Pack>;
+  // One entry of a vector or matrix, for all the problems in hand.
+  using Entry = std::conditional_t<kAcrossProblems, Pack, T>;
+
+  static constexpr bool kAcross = kAcrossProblems;
+  static constexpr int kWidth = kPackBytes / sizeof(T);
+  static constexpr int kProblems = kAcross ? kWidth : 1;
+  static constexpr int kEntries = kAcross ? 1 : kWidth;
+  static constexpr T kInf = std::numeric_limits<T>::infinity();
+
+  static int Packs(int entries) { return (entries + kEntries - 1) / kEntries; }
+  static Pack All(T value) { return value - Pack{}; }
+
+  static Entry* Entries(Pack* packs) { return reinterpret_cast<Entry*>(packs); }
+  static const Entry* Entries(const Pack* packs) { return reinterpret_cast<const Entry*>(packs); }
+  static T& At(Pack* packs, int64_t entry, int problem) {
+    return reinterpret_cast<T*>(packs)[entry * kProblems + problem];
+  }
+
+  static Pack Abs(Pack value) { return (Pack)((Mask)value & std::numeric_limits<Bits>::max()); }
+  static Pack Count(Mask mask) { return mask ? All(1) : Pack{}; }
+
+  static bool Any(Mask mask) {
+#if defined(__AVX512F__)
+    return _mm512_test_epi32_mask((__m512i)mask, (__m512i)mask) != 0;
+#elif defined(__AVX2__)
+    return !_mm256_testz_si256((__m256i)mask, (__m256i)mask);
+#else
+    Bits any = 0;
+    for (int i = 0; i < kWidth; ++i) any |= mask[i];
+    return any != 0;
+#endif
+  }
+
+  // These finish a reduction over a problem's entries.
+  static Entry EntrySum(Pack pack) {
+    return Fold(pack, [](auto a, auto b) { return a + b; });
+  }
+  static Entry EntryMax(Pack pack) {
+    return Fold(pack, [](auto a, auto b) { return Max(a, b); });
+  }
+  static Pack Sum(Pack pack) { return EntrySum(pack) - Pack{}; }
+  static Pack Largest(Pack pack) { return EntryMax(pack) - Pack{}; }
+  static Pack Least(Pack pack) { return -Largest(-pack); }
+
+  // The maximum norm. It is NaN if an entry is not finite.
+  static Pack Peak(const Vector& vector) {
+    Pack peak{}, poison{};
+    for (Pack pack : vector) {
+      peak = Max(peak, Abs(pack));
+      poison += pack * T(0);
+    }
+    return Largest(peak) + Sum(poison);
+  }
+
+  // A piecewise linear log2, which is exact at the powers of two.
+  static Pack Log2(Pack value) {
+    return __builtin_convertvector((Mask)value - (Mask)All(1), Pack) / T(Bits{1} << kMantissa);
+  }
+
+  // The power of two nearest to 2^exponent, or 1 if that is out of range.
+  static Pack Exp2(Pack exponent) {
+    constexpr T kBias = std::numeric_limits<T>::max_exponent - 1;
+    Pack biased = (Abs(exponent) < kBias - 1 ? exponent : Pack{}) + (kBias + T(0.5));
+    return (Pack)(__builtin_convertvector(biased, Mask) << kMantissa);
+  }
+
+ private:
+  static constexpr int kMantissa = std::numeric_limits<T>::digits - 1;
+
+  template <class P, class Join>
+  static Entry Fold(P pack, Join join) {
+    if constexpr (kAcross) {
+      return pack;
+    } else if constexpr (sizeof(P) == 2 * sizeof(T)) {
+      return join(T(pack[0]), T(pack[1]));
+    } else {
+      typename Register<T, sizeof(P) / 2>::Type halves[2];
+      std::memcpy(halves, &pack, sizeof(P));
+      return Fold(join(halves[0], halves[1]), join);
+    }
+  }
+};
+
+// Brings a layout's types into a class.
+#define JAXHLCP_USE_LAYOUT(L)      \
+  using T = typename L::T;         \
+  using Pack = typename L::Pack;   \
+  using Mask = typename L::Mask;   \
+  using Entry = typename L::Entry; \
+  using Vector = typename L::Vector
+
+}  // namespace jaxhlcp
