@@ -1,24 +1,33 @@
 """Proofs that a problem has no solution.
 
 If yᵀ(Qx + Rs) < yᵀb for all x and s that the bounds allow, then the equations cannot hold (Farkas).
-The iterates of a monotone problem without a solution diverge along such a ray y.
+The iterates of a monotone problem without a solution diverge in a direction (u, v) with
+Qu + Rv = 0, which gives such a ray y. A few projections make a rough direction exact.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from jaxhlcp._control import if_any, repeat, select, tie
 from jaxhlcp._linalg.kkt import KKT
-from jaxhlcp._linalg.system import Weights
+from jaxhlcp._linalg.system import Weights, peak
 from jaxhlcp._problem import Point, Problem
 from jaxhlcp._residual import sign_range
-from jaxhlcp._types import Flag, Mask, Vector
+from jaxhlcp._types import Count, Flag, Mask, Vector
 
-# A diverging vector also has a bounded part, which spoils the ray. Its entries are dropped below
-# each of these powers of eps, relative to the largest.
-_CUTS = (0.2, 0.4, 0.6, 0.8)
+# A diverging vector also has a bounded part, which spoils the ray. Entries are dropped below eps
+# to these powers, relative to the largest: at first, and after each projection.
+_FIRST_CUT = 0.4
+_LATER_CUT = 0.8
+# A direction is worth projecting if its ray is off by no more than this share of its margin.
+_ROUGH = 0.03
+# Each projection costs a factorization. Those that succeed seldom need more than three.
+_PROJECTIONS = 8
 # The two sides must differ by this many times what rounding in the data could explain.
 _MARGIN = 10.0
 
@@ -32,27 +41,23 @@ class Ray(NamedTuple):
     y: Vector
 
 
-def search(problem: Problem, directions: list[Point]) -> Ray:
-    """Look for a ray among the `directions` in which the iterates move."""
-    dtype, Q = problem.b.dtype, problem.system.Q
-    candidates = jnp.stack(_as_rays(problem, directions))
-    # A QP's multipliers and its x prove different things, so they are tested apart.
-    parts = jnp.stack([~Q.primal, Q.primal]) if isinstance(Q, KKT) else jnp.zeros((1, 1, 1), bool)
-    cuts = np.array([problem.precision.eps**power for power in _CUTS], dtype)
-    part, candidate, cut = np.indices((len(parts), len(candidates), len(cuts))).reshape(3, -1)
+def search(problem: Problem, directions: list[Point], wanted: Flag) -> Ray:
+    """Look for a ray near the `directions` in which the iterates of the `wanted` problems move."""
+    Q = problem.system.Q
+    as_ray = _ray_map(problem)
+    candidates = jax.tree.map(lambda *parts: jnp.stack(parts), *directions)
+    # A QP's multipliers and its x prove different things, so they are tried apart.
+    kinds = 2 if isinstance(Q, KKT) else 1
 
-    def attempt(best: Ray, choice: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[Ray, None]:
-        y = candidates[choice[1]]
-        descent = choice[0] == 1
-        if isinstance(Q, KKT):
-            y = jnp.where(parts[choice[0]], y, 0.0)
-        y = _tidy(problem, y, choice[2])
-        found = _is_ray(problem, y, parts[-1] & descent) & ~best.found
-        y = jnp.where(found[:, None], y, best.y)
-        return Ray(found | best.found, jnp.where(found, descent, best.descent), y), None
+    def attempt(index: Array, best: Ray) -> Ray:
+        u, v = (part[index // kinds] for part in candidates)
+        descent = index % kinds == 1
+        part = Q.primal == descent if isinstance(Q, KKT) else jnp.ones((1, 1), bool)
+        found, y = _polish(problem, (u, v), part, descent, as_ray, wanted & ~best.found)
+        return select(found, Ray(found, found & descent, y), best)
 
-    choices = part.astype(np.int32), candidate.astype(np.int32), cuts[cut]
-    return jax.lax.scan(attempt, no_ray(problem), choices)[0]
+    count = np.int32(kinds * len(directions))
+    return jax.lax.fori_loop(np.int32(0), count, attempt, tie(no_ray(problem), problem))
 
 
 def no_ray(problem: Problem) -> Ray:
@@ -79,43 +84,99 @@ def to_user(problem: Problem, ray: Ray) -> Vector:
     return jnp.where(ray.found[:, None], y / abs(y).max(-1, keepdims=True), 0.0)
 
 
-def _as_rays(problem: Problem, directions: list[Point]) -> list[Vector]:
+def _ray_map(problem: Problem) -> Callable[[Point], Vector]:
     """For a direction (u, v), the y with Qᵀy = −v and Rᵀy = −u."""
     if problem.system.R is None:
-        return [u for u, _ in directions]
+        return lambda direction: direction[0]
     half = jnp.full_like(problem.b, 0.5)
     solve = problem.system.solver(Weights(half, half), 0.0, transpose=True)
-    goal = jnp.zeros_like(half[:, 0])
-    return list(jax.vmap(lambda rhs: solve(rhs, goal))(jnp.stack([u - v for u, v in directions])))
+
+    def as_ray(direction: Point) -> Vector:
+        y = solve(direction[0] - direction[1], jnp.zeros_like(half[:, 0]))
+        return jnp.where(abs(y) > problem.precision.eps**_LATER_CUT * peak(y)[:, None], y, 0.0)
+
+    return as_ray
 
 
-def _tidy(problem: Problem, y: Vector, cut: jax.Array) -> Vector:
-    if problem.system.R is None:
-        # Here Rᵀy = −y, so the signs that y may have are known.
-        least, most = sign_range(problem)
-        y = jnp.where(jnp.where(y > 0, least, most) == 0, y, 0.0)
-    y /= abs(y).max(-1, keepdims=True)
-    return jnp.where(abs(y) > cut, y, 0.0)
+class _Polish(NamedTuple):
+    direction: Point
+    # Where v is held at zero. Elsewhere u is.
+    tight: Mask
+    y: Vector
+    found: Flag
+    going: Flag
+    rounds: Count
 
 
-def _is_ray(problem: Problem, y: Vector, as_free: Mask) -> Flag:
-    """Check a ray column by column, so that the verdict does not depend on any scaling.
+def _polish(
+    problem: Problem,
+    direction: Point,
+    part: Mask,
+    descent: Flag,
+    as_ray: Callable[[Point], Vector],
+    wanted: Flag,
+) -> tuple[Flag, Vector]:
+    """Test the ray of `part` of a direction and, while it is close, project the direction.
 
-    The bounds of the columns marked `as_free` are ignored: that asks Pd = 0 of a descent direction.
+    The projection is onto the null space of a vertex: u keeps its zeros, and v gets a zero
+    wherever it has had the wrong sign.
+    """
+    system, constants = problem.system, problem.precision
+    least, most = sign_range(problem)
+
+    def examine(state: _Polish) -> _Polish:
+        u, v = state.direction
+        u = jnp.where(part & (jnp.where(u > 0, least, most) == 0), u, 0.0)
+        size = (peak(u) if system.R is None else jnp.maximum(peak(u), peak(v)))[:, None]
+        first = state.rounds == 0
+        cut = jnp.where(first, constants.eps**_FIRST_CUT, constants.eps**_LATER_CUT).astype(u.dtype)
+        u = jnp.where(abs(u) > cut * size, u / size, 0.0)
+        v, v_size = system.x_terms(u) if system.R is None else (v / size, 1.0)
+        allowed = jnp.clip(v, least, most)
+        y = as_ray((u, v))
+        exact, close = _test(problem, y, part & descent)
+        support = abs(u) > jnp.where(first, abs(allowed), 0.0)
+        tight = support | (abs(v - allowed) > constants.ray_tol * v_size) | state.tight
+        found, going = state.going & exact, state.going & ~exact & close
+        point = jnp.where(support, u, 0.0), jnp.where(tight, 0.0, v)
+        point, tight = if_any(going, lambda: _project(problem, point, tight), (point, tight))
+        y = jnp.where(found[:, None], y, state.y)
+        return _Polish(point, tight, y, found | state.found, going, state.rounds + 1)
+
+    zero = jnp.zeros_like(problem.b)
+    start = _Polish(direction, zero > 0, zero, jnp.zeros_like(wanted), wanted, jnp.int32(0))
+    end = repeat(lambda s: s.going.any() & (s.rounds <= _PROJECTIONS), examine, start, problem)
+    return end.found, end.y
+
+
+def _project(problem: Problem, direction: Point, tight: Mask) -> tuple[Point, Mask]:
+    """The nearby direction with Qu + Rv = 0, and where v is to stay zero although u is too."""
+    u, v = direction
+    w = Weights(tight.astype(u.dtype), (~tight).astype(u.dtype))
+    solve = problem.system.solver(w, problem.precision.shift)
+    change = solve(-problem.system.apply(u, v), jnp.zeros_like(u[:, 0]))
+    return (u + w.x * change, v - w.s * change), tight & (u == 0)
+
+
+def _test(problem: Problem, y: Vector, as_free: Mask) -> tuple[Flag, Flag]:
+    """Whether y is a ray, and whether it is close to one.
+
+    The test goes column by column, so that no scaling can hide a slope. The bounds of the columns
+    marked `as_free` are ignored: that asks Pd = 0 of a descent direction.
     """
     tol = problem.precision.ray_tol
     x_range = jnp.where(as_free, -jnp.inf, problem.lb), jnp.where(as_free, jnp.inf, problem.ub)
     margin = problem.b * y
     # The scaled b is near 1, and an entry far below that may be all rounding.
-    doubt, exact = abs(margin) + abs(y), jnp.ones_like(y, bool)
+    doubt, defect = abs(margin) + abs(y), jnp.zeros_like(y)
     for (slope, size), (least, most) in zip(
         problem.system.transposed_terms(y), (x_range, sign_range(problem)), strict=True
     ):
         end = jnp.where(slope > 0, most, least)
         finite = jnp.isfinite(end)
         # Towards an infinite end, only a slope within rounding is allowed.
-        flat = abs(slope) <= tol * size
-        exact &= finite | flat
+        defect += jnp.where(finite | (abs(slope) <= tol * size), 0.0, abs(slope))
         margin -= jnp.where(finite, slope * end, 0.0)
         doubt += jnp.where(finite, size * abs(end), 0.0)
-    return exact.all(-1) & (margin.sum(-1) > _MARGIN * tol * doubt.sum(-1))
+    spare, worst = (margin - _MARGIN * tol * doubt).sum(-1), defect.max(-1)
+    return (spare > 0) & (worst == 0), (spare > 0) & (worst < _ROUGH * spare)

@@ -139,7 +139,7 @@ def _advance(
     ray, restart = old.ray, jnp.zeros_like(active)
     if move.directions:
         wanted = active & (best.residual > tol) & move.struggling
-        found = if_any(wanted, lambda: certificates.search(problem, move.directions), old.ray)
+        found = if_any(wanted, lambda: certificates.search(problem, move.directions, wanted), old.ray)
         infeasible = wanted & found.found & ~found.descent
         restart = wanted & found.descent & ~old.ray.descent
         ray = select(infeasible | restart, found, old.ray)

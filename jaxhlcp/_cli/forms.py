@@ -1,0 +1,162 @@
+"""From a file's arrays to the arguments of one of the four functions."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from jaxhlcp._banded import Banded, bandwidths
+from jaxhlcp._cli.files import Declared, InputError, open_archive
+from jaxhlcp._programs import solve_lp, solve_qp
+from jaxhlcp._solve import solve, solve_lcp
+
+# No array, matrix to be factored or result may hold more numbers: 16 GiB in float64.
+MOST_NUMBERS = 2**31
+# A sparse matrix with this many rows is `Banded` if its band takes up at most this share of them.
+# With a wider band or fewer rows, the dense solver is as fast.
+_BANDED_FROM = 500
+_BANDED_SHARE = 0.1
+_MATRICES = ("Q", "R", "M", "P", "G", "A")
+_CONSTRAINTS = ("G", "h", "A", "b", "lb", "ub")
+
+
+class Form(NamedTuple):
+    """A kind of problem, and the names of its arrays."""
+
+    name: str
+    function: Callable[..., Any]
+    needed: tuple[str, ...]
+    optional: tuple[str, ...]
+
+
+HLCP = Form("HLCP", solve, ("Q", "R", "b"), ())
+LCP = Form("LCP", solve_lcp, ("M", "q"), ("lb", "ub"))
+QP = Form("QP", solve_qp, ("P", "q"), _CONSTRAINTS)
+LP = Form("LP", solve_lp, ("c",), _CONSTRAINTS)
+
+
+class Batch(NamedTuple):
+    """Problems of one form, with n unknowns each."""
+
+    form: Form
+    n: int
+    arrays: dict[str, Any]
+
+    def batch_shape(self, name: str) -> tuple[int, ...]:
+        """The leading axes of one of the arrays."""
+        return self.arrays[name].shape[: -2 if name in _MATRICES else -1]
+
+
+def summary() -> str:
+    """The arrays of each form, a line for each."""
+    return "\n".join(
+        f"  {form.name:5} {', '.join(form.needed)}"
+        + (f" and perhaps {', '.join(form.optional)}" if form.optional else "")
+        for form in (HLCP, LCP, QP, LP)
+    )
+
+
+def read(path: Path) -> Batch:
+    """Read the problems in a file."""
+    archive = open_archive(path)
+    form = _form(archive.names, path)
+    present = [name for name in form.needed + form.optional if name in archive.names]
+    declared = {name: archive.declared(name) for name in present}
+    # MATLAB's [] stands for an argument that is left out.
+    declared = {name: each for name, each in declared.items() if not _left_out(each.shape)}
+    source = {name: name for name in declared}
+    if form is QP and "P" not in declared and "q" in declared:
+        form, source["c"] = LP, source.pop("q")
+    for name in form.needed:
+        if name not in source:
+            raise InputError(f"{name} is empty in {path}, and the {form.name} needs it.")
+
+    shape = declared[source[form.needed[0]]].shape or (1,)
+    n = max(shape) if form is LP and shape[1:] == (1,) else shape[-1]
+    _check_sizes(form, n, declared)
+    arrays = {name: archive.load(key) for name, key in source.items()}
+    return Batch(form, n, _shaped(form, n, _dense_or_banded(form, n, arrays)))
+
+
+def refuse_above_limit(what: str, shape: tuple[int, ...]) -> None:
+    """Raise before an array of this shape is allocated, if it is too large."""
+    if math.prod(shape) > MOST_NUMBERS:
+        raise InputError(
+            f"{what} is too large: {' x '.join(map(str, shape))} numbers, and the limit is "
+            f"{MOST_NUMBERS:,}. Split the batch, or call the library from Python."
+        )
+
+
+def _form(names: list[str], path: Path) -> Form:
+    complete = [form for form in (HLCP, LCP, QP) if set(form.needed) <= set(names)]
+    if len(complete) > 1:
+        listed = " and ".join(f"{form.name} ({', '.join(form.needed)})" for form in complete)
+        raise InputError(f"{path} is ambiguous: it fits {listed}. Keep one of them.")
+    if complete:
+        return complete[0]
+    # With a P beside it, c is no LP: solving that would drop the quadratic term in silence.
+    if "c" in names and "P" not in names:
+        return LP
+    for form in HLCP, LCP, QP:
+        if any(name in names for name in form.needed if name in _MATRICES):
+            missing = " and ".join(name for name in form.needed if name not in names)
+            needed = ", ".join(form.needed)
+            raise InputError(f"{path} is missing {missing}. Save {needed} for the {form.name}.")
+    raise InputError(
+        f"{path} holds no problem: its arrays are {', '.join(map(repr, names[:10])) or 'none'}. "
+        "Name them Q, R, b (HLCP), or M, q (LCP), or P, q (QP), or c (LP)."
+    )
+
+
+def _left_out(shape: tuple[int, ...]) -> bool:
+    return shape in ((0,), (0, 0), (0, 1), (1, 0))
+
+
+def _check_sizes(form: Form, n: int, declared: dict[str, Declared]) -> None:
+    for name, (shape, maybe_sparse) in declared.items():
+        stays_sparse = maybe_sparse and name in ("Q", "R", "M")
+        refuse_above_limit(name, (max(shape), 8) if stays_sparse else shape)
+    if form in (QP, LP):
+        equalities = declared["A"].shape[-2:-1] if "A" in declared else ()
+        refuse_above_limit("The matrix to be factored", (n + sum(equalities),) * 2)
+
+
+def _dense_or_banded(form: Form, n: int, arrays: dict[str, Any]) -> dict[str, Any]:
+    squares = {name: arrays[name] for name in ("Q", "R", "M") if name in form.needed}
+    if (
+        n >= _BANDED_FROM
+        and any(map(scipy.sparse.issparse, squares.values()))
+        and all(matrix.shape == (n, n) for matrix in squares.values())
+    ):
+        width = max(sum(bandwidths(matrix)) + 1 for matrix in squares.values())
+        if width <= _BANDED_SHARE * n:
+            refuse_above_limit("The band", (width, n))
+            arrays |= {name: Banded.from_matrix(M.astype(float)) for name, M in squares.items()}
+    for name, array in arrays.items():
+        if scipy.sparse.issparse(array):
+            refuse_above_limit(f"{name}, which must be made dense,", array.shape)
+            array = array.toarray()
+        arrays[name] = array if isinstance(array, Banded) else np.asarray(array, float)
+    return arrays
+
+
+def _shaped(form: Form, n: int, arrays: dict[str, Any]) -> dict[str, Any]:
+    """Give matrices two axes at least, and make rows and columns plain vectors."""
+    for name in set(arrays) & set(_MATRICES):
+        matrix = arrays[name] if isinstance(arrays[name], Banded) else np.atleast_2d(arrays[name])
+        arrays[name], shape = matrix, matrix.shape
+        if name in form.needed and len(shape) == 3 and shape[0] == shape[1] != shape[2]:
+            raise InputError(
+                f"{name} has shape {shape}, but batch axes come first. In MATLAB, save "
+                f"permute({name}, [3 1 2]), and one row of each vector for each problem."
+            )
+    lengths = {vector: arrays[M].shape[-2] for vector, M in (("h", "G"), ("b", "A")) if M in arrays}
+    for name in set(arrays) - set(_MATRICES):
+        vector, length = np.atleast_1d(arrays[name]), lengths.get(name, n)
+        if length > 1 and vector.shape[-2:] == (length, 1):
+            vector = vector[..., 0]
+        arrays[name] = vector[0] if vector.shape[:-1] == (1,) else vector
+    return arrays

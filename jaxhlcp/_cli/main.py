@@ -1,0 +1,82 @@
+"""The command's arguments, and its exit codes."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import jax
+
+from jaxhlcp import __version__
+from jaxhlcp._cli import demo, files, forms, report
+from jaxhlcp._cli.files import InputError
+from jaxhlcp._cli.run import run
+from jaxhlcp._methods.high_order import HighOrder
+
+_DESCRIPTION = f"""\
+Solve the problems in a .npz or .mat file, in float64. Without a file, solve and differentiate a
+batch of contact problems. The names of the arrays tell the form, and other arrays are ignored:
+
+{forms.summary()}
+
+Leading axes are batch axes. Exit code: 0 if all are solved, 1 if not, 2 for bad input."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See --help.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        "jaxhlcp", description=_DESCRIPTION, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("file", nargs="?", type=Path, help="a .npz or .mat file")
+    add("--out", type=Path, metavar="FILE.npz", help="save the solution's fields there")
+    add("--tol", type=float, help="the relative residual to reach (default: 1e-9)")
+    add("--max-steps", type=int, metavar="N", help="the step limit (default: 500)")
+    add("--chunk-size", type=int, metavar="N", help="problems solved at once (default: by size)")
+    add(
+        "--native",
+        action=argparse.BooleanOptionalAction,
+        help="insist on the compiled CPU kernel, or never use it (default: where it pays)",
+    )
+    add("--version", action="version", version=f"jaxhlcp {__version__}")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    try:
+        with jax.enable_x64(True):
+            return _main(_parser().parse_args(argv))
+    except InputError as error:
+        message = str(error)
+    except MemoryError:
+        message = "Out of memory. Pass a smaller --chunk-size, or split the file."
+    except KeyboardInterrupt:
+        return 130
+    print("jaxhlcp:", " ".join(message.split()), file=sys.stderr)
+    return 2
+
+
+def _main(arguments: argparse.Namespace) -> int:
+    if arguments.out is not None:
+        files.check_target(arguments.out, arguments.file)
+    batch = demo.contact_problems() if arguments.file is None else forms.read(arguments.file)
+    keywords = {
+        "method": HighOrder(native=arguments.native),
+        "tol": arguments.tol,
+        "max_steps": arguments.max_steps,
+    }
+    outcome = run(batch, keywords, arguments.chunk_size)
+    lines = report.lines(batch, outcome)
+    if arguments.file is None:
+        lines["gradient"] = demo.differentiate(batch, keywords)
+    report.show(lines)
+    if arguments.out is not None:
+        files.save(arguments.out, outcome.fields)
+        report.show({"saved": str(arguments.out)})
+    return 0 if outcome.fields["success"].all() else 1

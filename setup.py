@@ -1,0 +1,49 @@
+"""Builds the optional CPU kernel. The rest of the project's metadata is in pyproject.toml."""
+
+import importlib.util
+import os
+import platform
+from pathlib import Path
+
+from setuptools import Extension, setup
+
+SOURCES = Path("jaxhlcp/_native/src")
+FLAGS = [
+    "-std=c++17",
+    "-O3",
+    "-g0",
+    "-ffp-contract=fast",
+    "-fno-strict-aliasing",
+    "-fvisibility=hidden",
+    "-Wall",
+    "-Wextra",
+]
+# One library for each instruction set. The loader picks one at run time.
+VARIANTS = {"baseline": []}
+if platform.machine().lower() in ("x86_64", "amd64"):
+    VARIANTS["avx2"] = ["-mavx2", "-mfma"]
+    VARIANTS["avx512"] = ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq", "-mavx512vl"]
+
+
+def extensions() -> list[Extension]:
+    """The kernel's libraries. If one does not compile, the install goes on without it."""
+    jaxlib = importlib.util.find_spec("jaxlib")
+    if jaxlib is None or jaxlib.origin is None:
+        return []
+    headers = ["-isystem", str(Path(jaxlib.origin).parent / "include")]
+    extra = os.environ.get("JAXHLCP_CXXFLAGS", "").split()
+    return [
+        Extension(
+            f"jaxhlcp._native._{name}",
+            sources=[str(SOURCES / f"{name}.cc")],
+            depends=sorted(map(str, SOURCES.glob("*.h"))),
+            language="c++",
+            extra_compile_args=FLAGS + headers + flags + extra,
+            extra_link_args=extra,
+            optional=True,
+        )
+        for name, flags in VARIANTS.items()
+    ]
+
+
+setup(ext_modules=extensions(), options={"build_ext": {"parallel": os.cpu_count()}})
