@@ -27,7 +27,9 @@ def expand(tree: T, size: int) -> T:
 
 def gather(tree: T, index: Int[Array, " chunk"]) -> T:
     """Some problems of a batch. Shared leaves stay shared."""
-    return jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else leaf.at[index].get(mode="clip"), tree)
+    return jax.tree.map(
+        lambda leaf: leaf if len(leaf) == 1 else leaf.at[index].get(mode="clip"), tree
+    )
 
 
 def batched(function: Callable[..., T]) -> Callable[..., T]:

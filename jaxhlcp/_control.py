@@ -58,7 +58,9 @@ def if_any(flag: Flag, work: Callable[[], T], otherwise: T | None = None) -> T:
     def skip() -> T:
         return jax.tree.map(jnp.zeros_like, shapes) if otherwise is None else otherwise
 
-    return unpack(lax.cond(flag.any(), lambda: tie(pack(work()), flag), lambda: tie(pack(skip()), flag)))
+    return unpack(
+        lax.cond(flag.any(), lambda: tie(pack(work()), flag), lambda: tie(pack(skip()), flag))
+    )
 
 
 def packing(example: T) -> tuple[Callable[[T], list[Array]], Callable[[list[Array]], T]]:
@@ -84,7 +86,9 @@ def packing(example: T) -> tuple[Callable[[T], list[Array]], Callable[[list[Arra
     def unpack(stacks: list[Array]) -> T:
         parts = {}
         for group, stack in zip(groups, stacks, strict=True):
-            parts.update(zip(group, [stack] if len(group) == 1 else jnp.unstack(stack), strict=True))
+            parts.update(
+                zip(group, [stack] if len(group) == 1 else jnp.unstack(stack), strict=True)
+            )
         return structure.unflatten([parts[index] for index in range(len(parts))])
 
     return pack, unpack

@@ -71,7 +71,9 @@ def handicap(Q: Argument, R: Argument = None) -> Handicap:
 def _matrix(name: str, value: Argument, n: int | None) -> Float[np.ndarray, "n n"]:
     matrix = inputs.square(name, value, n).array
     if len(matrix.shape) > 2 or not 1 <= matrix.shape[0] <= _LARGEST:
-        raise ValueError(f"{name} must be one matrix with 1 to {_LARGEST} rows, not {matrix.shape}.")
+        raise ValueError(
+            f"{name} must be one matrix with 1 to {_LARGEST} rows, not {matrix.shape}."
+        )
     matrix = matrix.to_dense() if isinstance(matrix, Banded) else matrix
     if isinstance(matrix, jax.core.Tracer):
         raise TypeError(f"handicap needs the values of {name}. Call it outside jit, vmap and grad.")

@@ -98,7 +98,9 @@ def _tangent(data: Data, change: Data, result: Result, options: Options) -> Poin
         # use of a matrix has one of these on each side, for forward and for reverse mode.
         return jnp.where(solved[:, None], vector, 0.0)
 
-    scale = jax.tree.map(lambda v: jnp.where(solved[:, None], lax.stop_gradient(v), 1.0), result.scaling)
+    scale = jax.tree.map(
+        lambda v: jnp.where(solved[:, None], lax.stop_gradient(v), 1.0), result.scaling
+    )
     problem = Problem.scaled(data, scale)
     user_x, user_s = masked(result.x), masked(result.s)
     x, s = problem.from_user((user_x, user_s))

@@ -76,7 +76,9 @@ def run(
     x = jnp.where((status == RUNNING)[:, None] & jnp.isfinite(x), x, 0.0)
     best = Checked(x, jnp.zeros_like(x), jnp.full_like(x[:, 0], jnp.inf))
     status = jnp.where(status == RUNNING, start_status, status)
-    start = _Progress(method, best, status, zero, zero, zero, certificates.no_ray(problem), zero > 0)
+    start = _Progress(
+        method, best, status, zero, zero, zero, certificates.no_ray(problem), zero > 0
+    )
     history = _blank_history(x, options)
 
     def body(state: tuple[_Progress, History | None]) -> tuple[_Progress, History | None]:
@@ -139,7 +141,9 @@ def _advance(
     ray, restart = old.ray, jnp.zeros_like(active)
     if move.directions:
         wanted = active & (best.residual > tol) & move.struggling
-        found = if_any(wanted, lambda: certificates.search(problem, move.directions, wanted), old.ray)
+        found = if_any(
+            wanted, lambda: certificates.search(problem, move.directions, wanted), old.ray
+        )
         infeasible = wanted & found.found & ~found.descent
         restart = wanted & found.descent & ~old.ray.descent
         ray = select(infeasible | restart, found, old.ray)

@@ -17,7 +17,9 @@ _SWEEPS = 8
 _ROUNDINGS = 16
 
 
-def is_monotone(Q: Argument, R: Argument = None, *, tol: float | None = None) -> Bool[Array, "*batch"]:
+def is_monotone(
+    Q: Argument, R: Argument = None, *, tol: float | None = None
+) -> Bool[Array, "*batch"]:
     """Whether Qu + Rv = 0 implies uᵀv ≥ 0. For an LCP, whether M + Mᵀ is positive semidefinite.
 
     A monotone problem has a solution or a certificate that it has none. False proves nothing

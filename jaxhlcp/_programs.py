@@ -123,11 +123,15 @@ def _constraints(
     return operands, m + n * ((lb is not None) + (ub is not None))
 
 
-def _rows(name: str, matrix: Argument, rhs_name: str, rhs: Argument, n: int) -> tuple[Operand, Operand]:
+def _rows(
+    name: str, matrix: Argument, rhs_name: str, rhs: Argument, n: int
+) -> tuple[Operand, Operand]:
     if (matrix is None) != (rhs is None):
         given, missing = (rhs_name, name) if matrix is None else (name, rhs_name)
         raise ValueError(f"{given} is given without {missing}. Pass both, or neither.")
-    matrix, rhs = (real_array(k, [] if v is None else v) for k, v in ((name, matrix), (rhs_name, rhs)))
+    matrix, rhs = (
+        real_array(k, [] if v is None else v) for k, v in ((name, matrix), (rhs_name, rhs))
+    )
     if matrix.shape in ((0,), (0, 0)):
         matrix = np.zeros((0, n))
     matrix = matrix[None] if matrix.ndim == 1 else matrix
@@ -158,7 +162,9 @@ def _program(arrays: Arrays, options: Options) -> QPSolution:
 
     x, z, y = kkt.split(result.x)
     objective = (x * (q if P is None else q + P.matvec(x) / 2)).sum(-1)
-    objective = jnp.where(result.status == int(Status.SOLVED), objective, lax.stop_gradient(objective))
+    objective = jnp.where(
+        result.status == int(Status.SOLVED), objective, lax.stop_gradient(objective)
+    )
     z_box = 0.0 - kkt.split(result.s)[0]
     return QPSolution(x=x, y=y, z=z, z_box=z_box, objective=objective, **result.diagnostics())
 

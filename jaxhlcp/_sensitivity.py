@@ -31,7 +31,9 @@ def solve_at_solution(
         return on_each_device(here, system, w, columns)
 
     @call.def_vmap
-    def _(size: int, mapped: Any, system: System, w: Weights, columns: Columns) -> tuple[Columns, Any]:
+    def _(
+        size: int, mapped: Any, system: System, w: Weights, columns: Columns
+    ) -> tuple[Columns, Any]:
         if any(jax.tree.leaves(mapped[:2])):
             return fold(call, size, mapped, (system, w, columns))
         _, batch, count, n = columns.shape

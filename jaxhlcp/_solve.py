@@ -134,7 +134,9 @@ def _structured(*matrices: Argument) -> list[Matrix]:
     return [Dense(m.to_dense() if isinstance(m, Banded) else m) for m in matrices]
 
 
-def _solution(Q: Matrix, R: Matrix | None, b: Argument, arrays: Arrays, options: Options) -> Solution:
+def _solution(
+    Q: Matrix, R: Matrix | None, b: Argument, arrays: Arrays, options: Options
+) -> Solution:
     lb, ub = (
         jnp.broadcast_to(bound, (len(bound), b.shape[1])) if bound is not None else None
         for bound in (arrays.get("lb"), arrays.get("ub"))

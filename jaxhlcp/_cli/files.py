@@ -78,7 +78,9 @@ def _parsing(path: Path) -> Iterator[None]:
         raise
     except Exception as error:
         cause = str(error)[:100] or type(error).__name__
-        raise InputError(f"{path} is damaged or cut short ({cause}). Save or copy it again.") from None
+        raise InputError(
+            f"{path} is damaged or cut short ({cause}). Save or copy it again."
+        ) from None
 
 
 def _not_numbers(name: str, kind: object) -> InputError:

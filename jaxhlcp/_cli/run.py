@@ -50,7 +50,9 @@ def run(batch: Batch, keywords: dict[str, Any], chunk_size: int | None) -> Outco
     lowered = jax.jit(solve).lower(_chunk(batch, shape, 0, chunk))
     compiled = lowered.compile()
     compiled_at = time.perf_counter()
-    fields = {name: np.zeros((size, *r.shape[len(shape) :]), r.dtype) for name, r in results.items()}
+    fields = {
+        name: np.zeros((size, *r.shape[len(shape) :]), r.dtype) for name, r in results.items()
+    }
     for first in progress(range(0, size, max(chunk, 1))):
         for name, part in compiled(_chunk(batch, shape, first, chunk)).items():
             target = fields[name][first : first + chunk]
@@ -74,6 +76,10 @@ def _chunk(batch: Batch, shape: tuple[int, ...], first: int, count: int) -> dict
         if not own:
             return array
         core = array.shape[len(own) :]
-        return array.reshape(core) if math.prod(own) == 1 else np.broadcast_to(array, shape + core)[index]
+        return (
+            array.reshape(core)
+            if math.prod(own) == 1
+            else np.broadcast_to(array, shape + core)[index]
+        )
 
     return {name: part(array, batch.batch_shape(name)) for name, array in batch.arrays.items()}

@@ -37,7 +37,9 @@ class Bands:
         """Accept anything in the unused corners of `data`."""
         n = data.shape[2]
         row = jnp.arange(n)[None] + jnp.arange(-upper, lower + 1)[:, None]
-        return cls(jnp.where(((row >= 0) & (row < n))[None], data, jnp.zeros_like(data)), lower, upper)
+        return cls(
+            jnp.where(((row >= 0) & (row < n))[None], data, jnp.zeros_like(data)), lower, upper
+        )
 
     @property
     def entries(self) -> int:

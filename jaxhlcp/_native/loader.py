@@ -41,7 +41,10 @@ def load() -> Kernel | Unavailable:
         level = min(_library("baseline").jaxhlcp_cpu_level(), names.index(cap))
         name = [name for name in names[: level + 1] if _path(name)][-1]
         library = _library(name)
-        built, installed = (library.jaxhlcp_ffi_major(), library.jaxhlcp_ffi_minor()), _ffi_version()
+        built, installed = (
+            (library.jaxhlcp_ffi_major(), library.jaxhlcp_ffi_minor()),
+            _ffi_version(),
+        )
         # By c_api.h, a new major version breaks the interface, and a new minor one adds to it.
         if built[0] != installed[0] or built[1] > installed[1]:
             return Unavailable(f"it was built for XLA FFI {built}, and jaxlib has {installed}")

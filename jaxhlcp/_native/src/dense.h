@@ -109,7 +109,8 @@ class Dense {
     lu_.Solve(first_.data());
     if (!transposed_) {
       Clear(second_);
-      for (int k = 0; k < count_; ++k) L::Entries(second_.data())[free_[k]] = w[free_[k]] * block[k];
+      for (int k = 0; k < count_; ++k)
+        L::Entries(second_.data())[free_[k]] = w[free_[k]] * block[k];
       SubtractQ(second_, u);
     }
     for (int k = 0; k < count_; ++k) all[free_[k]] = block[k];

@@ -48,16 +48,26 @@ struct Call {
     auto real = [&](const char* name) { return attrs.get<double>(name).value(); };
     auto whole = [&](const char* name) { return int(attrs.get<int64_t>(name).value()); };
     const auto trials = attrs.get<ffi::Span<const double>>("trials").value();
-    return {real("tol"),           real("aim"),
-            real("roundoff"),      real("shift"),
-            real("condensed_shift"), real("small_mu"),
-            real("progress"),      real("neighbourhood"),
-            real("long_step"),     real("short_step"),
-            real("quick_fall"),    real("slack_limit"),
-            real("convexity_slack"), whole("max_steps"),
-            whole("stall_steps"),  whole("guess_steps"),
-            whole("block_flips"),  whole("scaling_passes"),
-            whole("refinement_passes"), trials.begin(),
+    return {real("tol"),
+            real("aim"),
+            real("roundoff"),
+            real("shift"),
+            real("condensed_shift"),
+            real("small_mu"),
+            real("progress"),
+            real("neighbourhood"),
+            real("long_step"),
+            real("short_step"),
+            real("quick_fall"),
+            real("slack_limit"),
+            real("convexity_slack"),
+            whole("max_steps"),
+            whole("stall_steps"),
+            whole("guess_steps"),
+            whole("block_flips"),
+            whole("scaling_passes"),
+            whole("refinement_passes"),
+            trials.begin(),
             int(trials.size() / 2)};
   }
 

@@ -36,7 +36,8 @@ class Lu {
         Update<L>{&a_(i, top), row, 1, a_[top] + right, stride, a_[i] + right, stride, i - top}.Run(
             1, packs - right);
       }
-      Update<L>{&a_(bottom, top), row, 1, a_[top] + right, stride, a_[bottom] + right, stride, kBlock}
+      Update<L>{&a_(bottom, top),   row,    1,     a_[top] + right, stride,
+                a_[bottom] + right, stride, kBlock}
           .Run(n - bottom, packs - right);
     }
   }

@@ -62,7 +62,8 @@ struct Problem {
     }
     push = L::Largest(push);
     all = L::Largest(all);
-    if (!system.horizontal()) all = push > 0 ? Clip(all, push, T(settings.slack_limit) * push) : all;
+    if (!system.horizontal())
+      all = push > 0 ? Clip(all, push, T(settings.slack_limit) * push) : all;
     Pack exponent = Exponent<L>(all);
     exponent = smoothed ? Max(exponent, Exponent<L>(L::Largest(root)) * T(0.5)) : exponent;
     unit = L::Exp2(exponent);

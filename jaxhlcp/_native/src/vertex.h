@@ -66,9 +66,9 @@ class VertexSearch {
           guess[j] = (absorbed & (p_.system.horizontal() ? Mask{} : ~Mask{})) ? Pack{} : r_[j];
         }
         const Pack error = L::Peak(guess);
-        const Mask ended = on & clean &
-                           ((error <= T(settings.roundoff) * size) |
-                            ~(error < T(settings.progress) * last_error));
+        const Mask ended =
+            on & clean &
+            ((error <= T(settings.roundoff) * size) | ~(error < T(settings.progress) * last_error));
         p_.Accept(ended & (error <= T(settings.tol) * size), x_, s_);
         on &= ~ended;
         last_error = clean ? error : L::All(L::kInf);
