@@ -24,6 +24,9 @@ class Precision(NamedTuple):
     # Terms may outgrow the right-hand side by this factor and still have their rounding excused.
     # At this factor the excused residual is about 1e-3 of the right-hand side.
     growth: float
+    # Entries of b that push x nowhere count towards its size only up to this multiple of those
+    # that do. Otherwise a stand-in for infinity, such as 1e20, would set the scale.
+    slack_limit: float
     # Added to the diagonal of K, so that a singular vertex can be factored.
     shift: float
     # The same for derivatives, where rounding in a null space is magnified by eps / shift.
@@ -55,6 +58,7 @@ _FLOAT64 = Precision(
     nearly=1e3,
     row_floor=1e-3,
     growth=3e11,
+    slack_limit=1e3,
     shift=1e-11,
     derivative_shift=1e-10,
     condensed_shift=1e-8,
@@ -72,6 +76,7 @@ _FLOAT32 = Precision(
     nearly=1e2,
     row_floor=1e-1,
     growth=1e3,
+    slack_limit=1.0,
     shift=1e-6,
     derivative_shift=1e-5,
     condensed_shift=3e-4,

@@ -17,9 +17,6 @@ from jaxhlcp._types import Mask, Vector
 
 # Each pass of Ruiz's method halves the exponents of the imbalance, so ten cover any input.
 PASSES = 10
-# Entries of b that push x nowhere count towards its size only up to this multiple of those that
-# do. Otherwise a stand-in for infinity, such as 1e20, would set the scale.
-SLACK_LIMIT = 1e3
 
 
 def equilibrate(Q: Matrix, R: Matrix | None, like: Vector) -> Scaling:
@@ -63,7 +60,8 @@ def scale(data: Data, matrices: Scaling) -> Problem:
         s = -problem.equation_residual(x, jnp.zeros_like(x))
         slack = jnp.where(s > 0, x <= problem.lb, x >= problem.ub)
         push = jnp.maximum(abs(x), jnp.where(slack, 0.0, abs(s))).max(-1, keepdims=True)
-        size = jnp.where(push > 0, jnp.clip(abs(s), push, SLACK_LIMIT * push), abs(s))
+        most = problem.precision.slack_limit * push
+        size = jnp.where(push > 0, jnp.clip(abs(s), push, most), abs(s))
     if problem.target is not None:
         size = jnp.maximum(size, jnp.sqrt(problem.target))
     factor = _power_of_two(size.max(-1, keepdims=True))

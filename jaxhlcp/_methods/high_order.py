@@ -138,7 +138,7 @@ class HighOrder(Method):
             settled=jnp.ones_like(last),
             status=jnp.where(given_up, jnp.int32(Status.STALLED), RUNNING),
             directions=[point, (w.x * u, -w.s * u)],
-            struggling=slow | (last & (search.tries < BLOCK_FLIPS)),
+            struggling=slow | ((path.restarts > 0) & (search.tries < BLOCK_FLIPS)),
             entry=entry,
         )
 

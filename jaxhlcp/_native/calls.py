@@ -130,7 +130,7 @@ def _settings(
         "long_step": high_order.LONG_STEP,
         "short_step": high_order.SHORT_STEP,
         "quick_fall": high_order.QUICK_FALL,
-        "slack_limit": _scaling.SLACK_LIMIT,
+        "slack_limit": constants.slack_limit,
         "convexity_slack": _validity.CONVEXITY_SLACK,
     }
     counts = {

@@ -55,9 +55,19 @@ struct Settings {
 template <class L>
 void Load(Array<const typename L::T> array, Group group, int64_t from, int count,
           typename L::Pack* packs, int64_t step = 1) {
-  for (int slot = 0; slot < L::kProblems; ++slot) {
-    const auto* source = array[group[slot]] + from;
-    for (int i = 0; i < count; ++i) L::At(packs, i, slot) = source[i * step];
+  const typename L::T* sources[L::kProblems];
+  for (int slot = 0; slot < L::kProblems; ++slot) sources[slot] = array[group[slot]] + from;
+  if constexpr (L::kAcross) {
+    for (int i = 0; i < count; ++i) {
+      typename L::Pack pack{};
+#pragma GCC unroll 16
+      for (int slot = 0; slot < L::kProblems; ++slot) pack[slot] = sources[slot][i * step];
+      packs[i] = pack;
+    }
+  } else if (step == 1) {
+    std::copy_n(sources[0], count, L::Entries(packs));
+  } else {
+    for (int i = 0; i < count; ++i) L::Entries(packs)[i] = sources[0][i * step];
   }
 }
 

@@ -34,6 +34,7 @@ class Dense {
   int packs() const { return Q.packs(); }
   bool horizontal() const { return R.rows() > 0; }
   bool guessable() const { return !horizontal(); }
+  bool pivotable() const { return !horizontal(); }
 
   // Calls visit(first entry in the user's vector, count, first pack in ours).
   template <class Visit>
@@ -58,6 +59,14 @@ class Dense {
     x_scale = row;
     for (int j = 0; j < packs(); ++j) s_scale[j] = 1 / row[j];
     return ~Mask{};
+  }
+
+  // Calls visit(row, column, entry) for an LCP's M.
+  template <class Visit>
+  void ForEachEntry(Visit visit) const {
+    for (int j = 0, n = n_; j < n; ++j) {
+      for (int i = 0; i < n; ++i) visit(i, j, Q(i, j));
+    }
   }
 
   // A QP chooses the unit of its objective here.

@@ -35,12 +35,31 @@ class Kkt {
   int packs() const { return y_ + L::Packs(p_); }
   bool horizontal() const { return false; }
   bool guessable() const { return false; }
+  // Pivoting works on the full matrix, and needs P's diagonal.
+  bool pivotable() const { return P_.rows() > 0 && m_ + p_ <= kMostRowsToPivot * n_; }
 
   template <class Visit>
   void ForEachPart(Visit visit) const {
     visit(0, n_, 0);
     visit(n_, m_, z_);
     visit(n_ + m_, p_, y_);
+  }
+
+  template <class Visit>
+  void ForEachEntry(Visit visit) const {
+    auto constraints = [&](const Matrix<L>& C, int first) {
+      for (int k = 0; k < C.rows(); ++k) {
+        for (int j = 0; j < n_; ++j) {
+          visit(j, first + k, C(k, j));
+          visit(first + k, j, -C(k, j));
+        }
+      }
+    };
+    for (int j = 0; j < n_; ++j) {
+      for (int i = 0; i < n_; ++i) visit(i, j, *L::Entries(&P_factor_) * P_(j, i));
+    }
+    constraints(G_, z_ * L::kEntries);
+    constraints(A_, y_ * L::kEntries);
   }
 
   // Reads and equilibrates the matrices. Returns where P is convex.
@@ -156,6 +175,9 @@ class Kkt {
   Vector row, x_scale, s_scale;
 
  private:
+  // With more constraints for each variable, the condensed steps along the path cost less.
+  static constexpr int kMostRowsToPivot = 4;
+
   // The test of _validity.py with half its slack, so that the loop decides the doubtful cases.
   Mask Convex(T slack) {
     Matrix<L>& K = lu_.matrix();

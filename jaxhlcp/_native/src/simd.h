@@ -70,6 +70,14 @@ struct Layout {
     return reinterpret_cast<T*>(packs)[entry * kProblems + problem];
   }
 
+  static T Of(const Entry& entry, [[maybe_unused]] int problem) {
+    if constexpr (kAcross) {
+      return entry[problem];
+    } else {
+      return entry;
+    }
+  }
+
   static Pack Abs(Pack value) { return (Pack)((Mask)value & std::numeric_limits<Bits>::max()); }
   static Pack Count(Mask mask) { return mask ? All(1) : Pack{}; }
 

@@ -3,7 +3,10 @@
 // There are no restarts and no certificates. What is not solved comes back as NaN.
 #pragma once
 
+#include <optional>
+
 #include "path.h"
+#include "pivoting.h"
 #include "vertex.h"
 
 namespace jaxhlcp {
@@ -33,9 +36,10 @@ class Solver {
     loaded_ = job_.matrices.shared();
     p_.Read(job_.vectors, group);
     if (OpeningGuess(group)) {
-      search_.Run(usable_ & ~p_.smoothed, /*patient=*/true);
+      search_.Run(usable_ & ~p_.smoothed, /*patient=*/false);
       p_.steps = L::Count(~p_.smoothed);
     }
+    if (const Mask left = usable_ & ~p_.solved & ~p_.smoothed; L::Any(left)) Pivot(left);
     const Mask left = usable_ & ~p_.solved;
     if (L::Any(left)) Follow(left);
     Write(group);
@@ -55,6 +59,34 @@ class Solver {
     if (!p_.system.guessable() || !L::Any(~p_.smoothed)) return false;
     search_.FirstGuess(job_.settings.guess_steps);
     return true;
+  }
+
+  // One problem at a time, since each flips its own index.
+  void Pivot(Mask which) {
+    if (!p_.system.pivotable()) return;
+    const int n = p_.packs * L::kEntries;
+    if (!pivoting_) pivoting_.emplace(n);
+    Vector &guess = search_.guess, &r = work_;
+    for (int j = 0; j < p_.packs; ++j) guess[j] = p_.Origin(j);
+    r = p_.b;
+    p_.system.SubtractQ(guess, r);
+    Pack reached{};
+    for (int slot = 0; slot < L::kProblems; ++slot) {
+      if (!which[slot]) continue;
+      auto at = [&](Vector& vector, int i) -> T& { return L::At(vector.data(), i, slot); };
+      Pivoting<T>& pivoting = *pivoting_;
+      pivoting.Reset();
+      p_.system.ForEachEntry(
+          [&](int i, int j, const Entry& entry) { pivoting.Set(i, j, L::Of(entry, slot)); });
+      for (int i = 0; i < n; ++i) {
+        pivoting.SetUnknown(i, at(p_.lb, i), at(p_.ub, i), at(guess, i), -at(r, i));
+      }
+      L::At(&reached, 0, slot) = pivoting.Run(T(job_.settings.shift));
+      for (int i = 0; i < n; ++i) at(guess, i) = pivoting.Guess(i);
+    }
+    p_.steps = which ? L::All(1) : p_.steps;
+    p_.factorizations += L::Count(which);
+    search_.Run(which & (L::Sum(reached) > 0), /*patient=*/true);
   }
 
   void Follow(Mask on) {
@@ -110,6 +142,8 @@ class Solver {
   Problem<L, Structure> p_;
   VertexSearch<L, Structure> search_;
   Path<L, Structure> path_;
+  std::optional<Pivoting<T>> pivoting_;
+  Vector work_;
   Mask usable_{};
   // Whether the matrices in hand serve the next group too.
   bool loaded_ = false;
