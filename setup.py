@@ -13,7 +13,6 @@ FLAGS = [
     "-O3",
     "-g0",
     "-ffp-contract=fast",
-    "-fno-strict-aliasing",
     "-fvisibility=hidden",
     "-Wall",
     "-Wextra",

@@ -35,7 +35,9 @@ def fastest(jobs: dict[K, Job], rounds: int = 5) -> dict[K, float]:
     return best
 
 
-def compiled(function: Callable[..., object], *arguments: object) -> tuple[jax.stages.Compiled, float]:
+def compiled(
+    function: Callable[..., object], *arguments: object
+) -> tuple[jax.stages.Compiled, float]:
     """The compiled function, and the time to trace, lower and compile it."""
     start = time.perf_counter()
     program = jax.jit(function).lower(*arguments).compile()

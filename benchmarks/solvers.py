@@ -57,7 +57,9 @@ def _ours(native: bool) -> tuple[Callable[..., Answer], Callable[..., Any]]:
         function = jaxhlcp.solve_qp if len(arrays) == 4 else jaxhlcp.solve_lcp
         solution = function(*arrays, method=jaxhlcp.HighOrder(native=native))
         # The status is part of the work, so the compiler must not drop it.
-        return jnp.where(solution.success[:, None], solution.x, jnp.nan), getattr(solution, "z", None)
+        return jnp.where(solution.success[:, None], solution.x, jnp.nan), getattr(
+            solution, "z", None
+        )
 
     return value, lambda *arrays: value(*arrays)[0]
 
@@ -148,7 +150,8 @@ def _lemke(M: np.ndarray, q: np.ndarray, blocks: int) -> np.ndarray:
     for block in numba.prange(blocks):
         tableau, basis, d = np.empty((n, 2 * n + 2)), np.empty(n, np.int64), np.ones(n)
         for i in range(block * batch // blocks, (block + 1) * batch // blocks):
-            lcp_lemke(M[i % len(M)], q[i], d, tableau=tableau, basis=basis, z=x[i])
+            # It needs about n pivots, and can cycle on a degenerate problem.
+            lcp_lemke(M[i % len(M)], q[i], d, 50 * n, tableau=tableau, basis=basis, z=x[i])
     return x
 
 

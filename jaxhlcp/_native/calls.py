@@ -29,6 +29,11 @@ _MOST_ENTRIES_ACROSS = 24**2
 # The derivative's kernel assembles a QP's full matrix. It is used only up to this many
 # inequalities per variable, so that the time stays linear in their number.
 _MOST_INEQUALITIES = 4
+# A small factorization is so quick that only this many guessing steps, times √n, pay.
+_GUESS_STEPS_PER_ROOT = 2.5
+# If the first vertex breaks more than this share of its conditions, flipping one index at a time
+# is quicker than more vertex steps. Across problems it always is, since all would wait for one.
+_RETRY_SHARE = 0.125
 # The common case is over by then. The rest is better served by the loop's restarts.
 _MAX_STEPS = 40
 
@@ -118,6 +123,7 @@ def _settings(
     """The attributes of a call. The kernel takes its constants from the loop's own."""
     constants = precision(dtype)
     width = cast(loader.Kernel, loader.load()).vector_bytes // dtype.itemsize
+    across = Q.entries <= _MOST_ENTRIES_ACROSS and 2 * size >= width
     reals = {
         "tol": options.tol,
         "aim": constants.aim,
@@ -136,7 +142,8 @@ def _settings(
     counts = {
         "max_steps": min(options.max_steps, _MAX_STEPS),
         "stall_steps": high_order.STALL_STEPS,
-        "guess_steps": min(vertex.GUESS_STEPS, _sizes(Q)[0]),
+        "guess_steps": min(vertex.GUESS_STEPS, round(_GUESS_STEPS_PER_ROOT * _sizes(Q)[0] ** 0.5)),
+        "most_violations": 0 if across else int(_RETRY_SHARE * sum(_sizes(Q))),
         "block_flips": high_order.BLOCK_FLIPS,
         "scaling_passes": _scaling.PASSES,
         "refinement_passes": linear.MAX_PASSES,
@@ -146,5 +153,5 @@ def _settings(
         **{name: np.int64(value) for name, value in counts.items()},
         "trials": np.array(arc.TRIALS, np.float64).ravel(),
         "program": isinstance(Q, KKT),
-        "across": Q.entries <= _MOST_ENTRIES_ACROSS and 2 * size >= width,
+        "across": across,
     }

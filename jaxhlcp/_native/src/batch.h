@@ -45,7 +45,8 @@ struct Scales {
 struct Settings {
   double tol, aim, roundoff, shift, condensed_shift, small_mu, progress;
   double neighbourhood, long_step, short_step, quick_fall, slack_limit, convexity_slack;
-  int max_steps, stall_steps, guess_steps, block_flips, scaling_passes, refinement_passes;
+  int max_steps, stall_steps, guess_steps, most_violations, block_flips, scaling_passes,
+      refinement_passes;
   // Pairs of θ and order, by rising θ.
   const double* trials;
   int trial_count;

@@ -64,6 +64,7 @@ struct Call {
             whole("max_steps"),
             whole("stall_steps"),
             whole("guess_steps"),
+            whole("most_violations"),
             whole("block_flips"),
             whole("scaling_passes"),
             whole("refinement_passes"),

@@ -20,38 +20,44 @@ class Pivoting {
   using L = Layout<Real, false>;
   JAXHLCP_USE_LAYOUT(L);
 
-  explicit Pivoting(int n) : n_(n), packs_(L::Packs(n)), effect_(n + 1, n), lb_(n), ub_(n), x_(n) {
-    for (Vector* v : {&value_, &low_, &high_, &time_, &column_, &index_}) v->resize(packs_);
+  explicit Pivoting(int n)
+      : n_(n), packs_(L::Packs(n)), effect_(n, n), left_(kDelay, n), right_(kDelay, n) {
+    for (Vector* v : {&lb_, &ub_, &x_, &value_, &speed_, &low_, &high_, &time_, &index_}) {
+      v->resize(packs_);
+    }
     for (int i = 0; i < packs_ * L::kWidth; ++i) At(index_, i) = T(i);
   }
 
   // Begins a problem. `Set` and `SetUnknown` then fill it in.
   void Reset() {
-    std::fill_n(effect_[0], (n_ + 1) * effect_.stride(), Pack{});
-    first_ = 0;
+    std::fill_n(effect_[0], n_ * effect_.stride(), Pack{});
+    // An earlier problem may have left NaN in the padding.
+    for (Vector* v : {&speed_, &value_}) Clear(*v);
+    for (int p = 0; p < kDelay; ++p) left_[p][packs_ - 1] = Pack{};
+    first_ = delayed_ = 0;
   }
 
   void Set(int row, int column, T entry) { effect_(column, row) = entry; }
 
   // x starts at `origin`, where the given problem has this s.
   void SetUnknown(int i, T lb, T ub, T origin, T s) {
-    lb_[i] = lb;
-    ub_[i] = ub;
+    At(lb_, i) = lb;
+    At(ub_, i) = ub;
     Hold(i, origin);
     At(value_, i) = T(origin <= lb) - T(origin >= ub);
-    effect_(n_, i) = s - At(value_, i);
+    At(speed_, i) = s - At(value_, i);
   }
 
   // Returns whether the end of the line was reached. It is, for a P-matrix, but for rounding.
   bool Run(T shift) {
     for (int i = 0; i < n_; ++i) effect_(i, i) += shift;
     // An unknown without bounds is never held again, so leading ones drop out of the tableau.
-    for (; first_ < n_ && lb_[first_] == -L::kInf && ub_[first_] == L::kInf; ++first_) {
+    for (; first_ < n_ && At(lb_, first_) == -L::kInf && At(ub_, first_) == L::kInf; ++first_) {
       if (!Flip(first_)) return false;
     }
     T remaining = 1;
     for (int flips = 0; flips < kFlipsPerUnknown * n_; ++flips) {
-      const Pack* speed = effect_[n_];
+      const Pack* speed = speed_.data();
       Pack soonest = L::All(remaining);
       for (int j = first_ / L::kWidth; j < packs_; ++j) {
         const Pack time = ((speed[j] > 0 ? high_[j] : low_[j]) - value_[j]) / speed[j];
@@ -74,60 +80,73 @@ class Pivoting {
   }
 
   // x − s.
-  T Guess(int i) { return i < first_ ? 0 : Held(i) ? x_[i] - At(value_, i) : At(value_, i); }
+  T Guess(int i) { return i < first_ ? 0 : Held(i) ? At(x_, i) - At(value_, i) : At(value_, i); }
 
  private:
   // Random problems need about one. The worst case is exponential.
   static constexpr int kFlipsPerUnknown = 4;
+  // Updates are applied this many at a time, as one product of matrices.
+  static constexpr int kDelay = 8;
 
   static T& At(Vector& vector, int i) { return L::Entries(vector.data())[i]; }
 
-  bool Held(int i) const { return x_[i] == x_[i]; }
+  bool Held(int i) { return At(x_, i) == At(x_, i); }
 
   void Hold(int i, T x) {
-    x_[i] = x;
-    At(low_, i) = x >= ub_[i] ? -L::kInf : 0;
-    At(high_, i) = x <= lb_[i] ? L::kInf : 0;
+    At(x_, i) = x;
+    At(low_, i) = x >= At(ub_, i) ? -L::kInf : 0;
+    At(high_, i) = x <= At(lb_, i) ? L::kInf : 0;
   }
 
   bool Flip(int k) {
-    if (!(effect_(k, k) > 0)) return false;
+    const int begin = first_ / L::kWidth, end = packs_;
+    Pack *left = left_[delayed_], *right = right_[delayed_];
+    // Column k and row k, brought up to date.
+    for (int i = first_; i < n_; ++i) L::Entries(left)[i] = effect_(i, k);
+    for (int j = begin; j < end; ++j) {
+      Pack down = left[j], along = effect_[k][j];
+      for (int p = 0; p < delayed_; ++p) {
+        down -= right_(p, k) * left_[p][j];
+        along -= left_(p, k) * right_[p][j];
+      }
+      left[j] = index_[j] < T(first_) ? Pack{} : down;
+      right[j] = along;
+    }
+    const T pivot = L::Entries(right)[k], reciprocal = 1 / pivot, speed = At(speed_, k);
+    // With 1 + 1/pivot in place k, the update also does that column's own division.
+    for (int j = begin; j < end; ++j) {
+      const Mask own = index_[j] == T(k);
+      const Pack row = own ? L::All(reciprocal) : right[j] * reciprocal;
+      effect_[k][j] = row;
+      right[j] = own ? 1 + row : row;
+      speed_[j] = (own ? Pack{} : speed_[j]) - speed * row;
+    }
+    for (int p = 0; p <= delayed_; ++p) left_(p, k) = 0;
+    if (++delayed_ == kDelay) {
+      const int64_t stride = effect_.stride();
+      const Update<L> update{
+          &left_(0, first_),       1,      stride * L::kWidth,        right_[0] + begin, stride,
+          effect_[first_] + begin, stride, std::exchange(delayed_, 0)};
+      update.Run(n_ - first_, end - begin);
+    }
     if (Held(k)) {
-      At(value_, k) = std::exchange(x_[k], std::numeric_limits<T>::quiet_NaN());
-      At(low_, k) = lb_[k];
-      At(high_, k) = ub_[k];
+      At(value_, k) = std::exchange(At(x_, k), std::numeric_limits<T>::quiet_NaN());
+      At(low_, k) = At(lb_, k);
+      At(high_, k) = At(ub_, k);
     } else {
-      Hold(k, effect_(n_, k) > 0 ? ub_[k] : lb_[k]);
+      Hold(k, At(speed > 0 ? ub_ : lb_, k));
       At(value_, k) = 0;
     }
-    const T reciprocal = 1 / effect_(k, k);
-    const int begin = first_ / L::kWidth, end = packs_, rows = n_ + 1;
-    Pack* column = column_.data();
-    // With 1 + 1/pivot in place k, the update below also does that place's own division.
-    for (int j = begin; j < end; ++j) {
-      column[j] = index_[j] == T(k) ? L::All(1 + reciprocal) : effect_[k][j] * reciprocal;
-    }
-    const int64_t stride = effect_.stride();
-    Pack* row = effect_[first_];
-    for (int i = first_; i < rows; ++i, row += stride) {
-      const T factor = L::Entries(row)[k];
-#pragma GCC unroll 4
-      for (int j = begin; j < end; ++j) row[j] -= factor * column[j];
-    }
-    for (int j = begin; j < end; ++j) {
-      effect_[k][j] = index_[j] == T(k) ? L::All(reciprocal) : column[j];
-    }
-    return true;
+    return pivot > 0;
   }
 
   const int n_, packs_;
-  int first_ = 0;
+  int first_ = 0, delayed_ = 0;
   // Of each pair (x, s), one is held and the other moves, with its `value_` in [low_, high_].
-  // Row i is what the held one of pair i does to all that move. The last row is their speed.
-  Matrix<L> effect_;
+  // Row i of effect_ − left_ᵀ·right_ is what the held one of pair i does to all that move.
+  Matrix<L> effect_, left_, right_;
   // `x_` is NaN where it is x that moves.
-  std::vector<T> lb_, ub_, x_;
-  Vector value_, low_, high_, time_, column_, index_;
+  Vector lb_, ub_, x_, value_, speed_, low_, high_, time_, index_;
 };
 
 }  // namespace jaxhlcp

@@ -64,6 +64,7 @@ struct Layout {
   static int Packs(int entries) { return (entries + kEntries - 1) / kEntries; }
   static Pack All(T value) { return value - Pack{}; }
 
+  // GCC and Clang let a vector be accessed through the type of its elements.
   static Entry* Entries(Pack* packs) { return reinterpret_cast<Entry*>(packs); }
   static const Entry* Entries(const Pack* packs) { return reinterpret_cast<const Entry*>(packs); }
   static T& At(Pack* packs, int64_t entry, int problem) {

@@ -36,7 +36,8 @@ class Solver {
     loaded_ = job_.matrices.shared();
     p_.Read(job_.vectors, group);
     if (OpeningGuess(group)) {
-      search_.Run(usable_ & ~p_.smoothed, /*patient=*/false);
+      const T most = p_.system.pivotable() ? T(job_.settings.most_violations) : L::kInf;
+      search_.Run(usable_ & ~p_.smoothed, /*patient=*/false, most);
       p_.steps = L::Count(~p_.smoothed);
     }
     if (const Mask left = usable_ & ~p_.solved & ~p_.smoothed; L::Any(left)) Pivot(left);

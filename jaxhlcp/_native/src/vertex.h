@@ -44,8 +44,9 @@ class VertexSearch {
   }
 
   // Searches from `guess`, for the problems that are `on`. A search goes on while the violations
-  // fall quickly or, if `patient`, while they reach a new low now and then.
-  void Run(Mask on, bool patient) {
+  // fall quickly or, if `patient`, while they reach a new low now and then. It ends at once if
+  // there are more than `most`.
+  void Run(Mask on, bool patient, T most = L::kInf) {
     const Settings& settings = p_.settings;
     for (int j = 0; j < p_.packs; ++j) {
       const Pack v = L::Abs(guess[j]) < L::kInf ? guess[j] : Pack{};
@@ -88,7 +89,8 @@ class VertexSearch {
       last_error = clean ? last_error : L::All(L::kInf);
       const Mask better = count < (patient ? fewest : T(settings.quick_fall) * fewest);
       since_fewest = clean ? since_fewest : better ? Pack{} : since_fewest + 1;
-      on &= (since_fewest <= T(patient ? settings.block_flips : 0)) & (size == size);
+      on &= (since_fewest <= T(patient ? settings.block_flips : 0)) & (count <= most) &
+            (size == size);
       fewest = clean ? fewest : Min(fewest, count);
     }
   }
