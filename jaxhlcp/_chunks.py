@@ -16,7 +16,7 @@ T = TypeVar("T")
 Index = Int[Array, " chunk"]
 
 # A chunk's factors take about this much: with the matrices, they then fit a core's own cache.
-_CACHE_BYTES = 2**20
+_CACHE_BYTES = 2**19
 # Past this many problems, the cost of starting each operation no longer shows.
 _MOST_PROBLEMS = 256
 # While others wait, a chunk stops when one in this many of its problems is left.

@@ -9,9 +9,9 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxhlcp._control import if_any, select, tie
-from jaxhlcp._linalg.dense import Dense
 from jaxhlcp._linalg.system import Solver, Weights, peak
 from jaxhlcp._methods import arc, newton, vertex
+from jaxhlcp._methods.guess import first_guess
 from jaxhlcp._methods.method import Method, Move, Request
 from jaxhlcp._methods.newton import Infeasibility, Iterate
 from jaxhlcp._precision import Precision
@@ -98,11 +98,8 @@ class HighOrder(Method):
         self, problem: Problem, init: Point | None, tol: float, record: bool
     ) -> tuple[_State, Vector, Count]:
         zero = jnp.zeros(len(problem.b), jnp.int32)
-        guess = None
-        if init is not None:
-            guess = init[0] - init[1]
-        elif isinstance(problem.system.Q, Dense) and problem.system.R is None and not record:
-            guess = vertex.first_guess(problem)
+        # A record is to show the path, which a good guess would skip.
+        guess = init[0] - init[1] if init is not None else None if record else first_guess(problem)
         on = (zero == 0) & (guess is not None) & ~_smoothed(problem)
         guess = problem.origin if guess is None else jnp.where(jnp.isfinite(guess), guess, 0.0)
         return _State(_start(problem, zero), _new_search(on, guess)), problem.origin, zero + RUNNING

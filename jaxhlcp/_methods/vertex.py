@@ -5,18 +5,12 @@ vertex that violates some bounds or signs is itself the guess in which those are
 """
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
 
-from jaxhlcp._control import tie
 from jaxhlcp._linalg.system import Weights
 from jaxhlcp._methods.newton import Iterate
 from jaxhlcp._problem import Point, Problem
-from jaxhlcp._types import Flag, Mask, Number, Vector
+from jaxhlcp._types import Flag, Mask, Vector
 
-# Projected steps for the first guess. On well-conditioned problems this many cost about as much
-# as one factorization, and leave nine guesses in ten exact.
-GUESS_STEPS = 20
 # A violation below this many roundings of the largest entry is noise, and is not flipped.
 _NOISE = 16
 
@@ -63,32 +57,3 @@ def _inside(problem: Problem, point: Iterate) -> Vector:
         jnp.where(problem.bounded, problem.sign * problem.bounds + point.gap, 0.0)
     )
     return jnp.where(jnp.isfinite(middle), middle, one_sided)
-
-
-def first_guess(problem: Problem) -> Vector:
-    """Guess an LCP's active set from projected steps of Barzilai and Borwein's length.
-
-    They need only products with M. Nothing depends on their convergence: a poor guess costs a
-    factorization or two.
-    """
-
-    def slope(x: Vector) -> Vector:
-        return problem.system.apply(x, problem.b)
-
-    def step(_: Array, state: tuple[Vector, Vector, Number]) -> tuple[Vector, Vector, Number]:
-        x, s, length = state
-        new_x = jnp.clip(x - length[:, None] * s, problem.lb, problem.ub)
-        new_s = slope(new_x)
-        dx = new_x - x
-        ds = jnp.where(dx == 0, 0.0, new_s - s)
-        zero = jnp.zeros((), x.dtype)
-        along, across = lax.reduce(
-            (dx * ds, ds * ds), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (1,)
-        )
-        return new_x, new_s, jnp.where(along > 0, along / across, length)
-
-    x = problem.origin
-    # The first step has length zero in effect: it only evaluates s.
-    start = tie((x, jnp.zeros_like(x), jnp.full_like(x[:, 0], 0.5)), problem)
-    x, s, _ = lax.fori_loop(0, GUESS_STEPS, step, start)
-    return x - s

@@ -14,7 +14,7 @@ from jaxhlcp._linalg.dense import Dense
 from jaxhlcp._linalg.kkt import KKT
 from jaxhlcp._linalg.matrix import Matrix
 from jaxhlcp._linalg.system import Scaling, System, Weights
-from jaxhlcp._methods import arc, high_order, vertex
+from jaxhlcp._methods import arc, guess, high_order
 from jaxhlcp._methods.high_order import HighOrder
 from jaxhlcp._native import loader
 from jaxhlcp._options import Options
@@ -142,7 +142,7 @@ def _settings(
     counts = {
         "max_steps": min(options.max_steps, _MAX_STEPS),
         "stall_steps": high_order.STALL_STEPS,
-        "guess_steps": min(vertex.GUESS_STEPS, round(_GUESS_STEPS_PER_ROOT * _sizes(Q)[0] ** 0.5)),
+        "guess_steps": min(guess.PROJECTED_STEPS, round(_GUESS_STEPS_PER_ROOT * _sizes(Q)[0] ** 0.5)),
         "most_violations": 0 if across else int(_RETRY_SHARE * sum(_sizes(Q))),
         "block_flips": high_order.BLOCK_FLIPS,
         "scaling_passes": _scaling.PASSES,
