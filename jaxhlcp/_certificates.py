@@ -21,9 +21,9 @@ from jaxhlcp._residual import sign_range
 from jaxhlcp._types import Count, Flag, Mask, Vector
 
 # A diverging vector also has a bounded part, which spoils the ray. Entries are dropped below eps
-# to these powers, relative to the largest: at first, and after each projection.
-_FIRST_CUT = 0.4
-_LATER_CUT = 0.8
+# to these powers, relative to the largest. Both are tried, and the fine one after a projection.
+_COARSE_CUT = 0.4
+_FINE_CUT = 0.8
 # A direction is worth projecting if its ray is off by no more than this share of its margin.
 _ROUGH = 0.03
 # Each projection costs a factorization. Those that succeed seldom need more than three.
@@ -49,14 +49,17 @@ def search(problem: Problem, directions: list[Point], wanted: Flag) -> Ray:
     # A QP's multipliers and its x prove different things, so they are tried apart.
     kinds = 2 if isinstance(Q, KKT) else 1
 
+    cuts = np.array([problem.precision.eps**p for p in (_COARSE_CUT, _FINE_CUT)], problem.b.dtype)
+
     def attempt(index: Array, best: Ray) -> Ray:
-        u, v = (part[index // kinds] for part in candidates)
+        u, v = (part[index // kinds // 2] for part in candidates)
+        cut = jnp.asarray(cuts)[index // kinds % 2]
         descent = index % kinds == 1
         part = Q.primal == descent if isinstance(Q, KKT) else jnp.ones((1, 1), bool)
-        found, y = _polish(problem, (u, v), part, descent, as_ray, wanted & ~best.found)
+        found, y = _polish(problem, (u, v), cut, part, descent, as_ray, wanted & ~best.found)
         return select(found, Ray(found, found & descent, y), best)
 
-    count = np.int32(kinds * len(directions))
+    count = np.int32(kinds * len(cuts) * len(directions))
     return jax.lax.fori_loop(np.int32(0), count, attempt, tie(no_ray(problem), problem))
 
 
@@ -93,7 +96,7 @@ def _ray_map(problem: Problem) -> Callable[[Point], Vector]:
 
     def as_ray(direction: Point) -> Vector:
         y = solve(direction[0] - direction[1], jnp.zeros_like(half[:, 0]))
-        return jnp.where(abs(y) > problem.precision.eps**_LATER_CUT * peak(y)[:, None], y, 0.0)
+        return jnp.where(abs(y) > problem.precision.eps**_FINE_CUT * peak(y)[:, None], y, 0.0)
 
     return as_ray
 
@@ -111,6 +114,7 @@ class _Polish(NamedTuple):
 def _polish(
     problem: Problem,
     direction: Point,
+    first_cut: Array,
     part: Mask,
     descent: Flag,
     as_ray: Callable[[Point], Vector],
@@ -129,7 +133,7 @@ def _polish(
         u = jnp.where(part & (jnp.where(u > 0, least, most) == 0), u, 0.0)
         size = (peak(u) if system.R is None else jnp.maximum(peak(u), peak(v)))[:, None]
         first = state.rounds == 0
-        cut = jnp.where(first, constants.eps**_FIRST_CUT, constants.eps**_LATER_CUT).astype(u.dtype)
+        cut = jnp.where(first, first_cut, constants.eps**_FINE_CUT)
         u = jnp.where(abs(u) > cut * size, u / size, 0.0)
         v, v_size = system.x_terms(u) if system.R is None else (v / size, 1.0)
         allowed = jnp.clip(v, least, most)
