@@ -20,6 +20,10 @@ S = TypeVar("S", Solution, QPSolution)
 # The operands by name, each with one batch axis. Those that were not given are missing.
 Arrays = dict[str, Any]
 
+# On a CPU each compiled program takes about 800 memory mappings, and Linux ends a process at
+# 65,530. A loop over problems of many sizes would get there, so only the latest ones are kept.
+_KEPT_PROGRAMS = 32
+
 
 def call(
     form: Callable[[Arrays, Options], S],
@@ -32,24 +36,31 @@ def call(
     if options.method._needs_init and operands.get("init x") is None:
         raise ValueError(f"{type(options.method).__name__} needs a starting point: pass init.")
     throw = boolean("throw", throw)
-    solution = _compiled(form, operands, inputs.batch_shape(operands), dtype, options)
+    sizes = tuple((name, each.array.shape) for name, each in operands.items() if each is not None)
+    solution = _program(form, sizes, inputs.batch_shape(operands), dtype, options)(operands)
     return _raise_unless_solved(solution) if throw else solution
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2, 3, 4))
-def _compiled(
-    form: Callable[[Arrays, Options], S],
-    operands: dict[str, Operand | None],
+@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
+def _program(
+    form: Callable[[Arrays, Options], Any],
+    sizes: object,
     shape: tuple[int, ...],
     dtype: np.dtype[Any],
     options: Options,
-) -> S:
-    arrays = {
-        name: inputs.flatten(operand, shape, dtype)
-        for name, operand in operands.items()
-        if operand is not None
-    }
-    return inputs.unflatten(form(arrays, options), shape)
+) -> Callable[[dict[str, Operand | None]], Any]:
+    """A jitted function for operands of these `sizes` alone, whose code is freed with it."""
+
+    @jax.jit
+    def complementarity(operands: dict[str, Operand | None]) -> Any:
+        arrays = {
+            name: inputs.flatten(operand, shape, dtype)
+            for name, operand in operands.items()
+            if operand is not None
+        }
+        return inputs.unflatten(form(arrays, options), shape)
+
+    return complementarity
 
 
 def _raise_unless_solved(solution: S) -> S:

@@ -105,6 +105,11 @@ def solve_linear(
     )
 
 
+def guess_steps(n: int) -> int:
+    """How many projected steps the kernel spends on its first guess."""
+    return min(guess.PROJECTED_STEPS, round(_GUESS_STEPS_PER_ROOT * n**0.5))
+
+
 def _sizes(Q: Matrix) -> tuple[int, int, int]:
     return Q.sizes if isinstance(Q, KKT) else (cast(Dense, Q).data.shape[1], 0, 0)
 
@@ -142,7 +147,7 @@ def _settings(
     counts = {
         "max_steps": min(options.max_steps, _MAX_STEPS),
         "stall_steps": high_order.STALL_STEPS,
-        "guess_steps": min(guess.PROJECTED_STEPS, round(_GUESS_STEPS_PER_ROOT * _sizes(Q)[0] ** 0.5)),
+        "guess_steps": guess_steps(_sizes(Q)[0]),
         "most_violations": 0 if across else int(_RETRY_SHARE * sum(_sizes(Q))),
         "block_flips": high_order.BLOCK_FLIPS,
         "scaling_passes": _scaling.PASSES,

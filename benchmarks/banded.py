@@ -1,0 +1,89 @@
+"""An obstacle problem with up to a million unknowns, beside projected SOR and PIQP."""
+
+import functools
+import time
+
+import jax
+import numba
+import numpy as np
+import piqp
+import scipy.sparse
+
+import jaxhlcp
+from benchmarks import measure
+
+# Every solver is asked for this error in u.
+_GOAL = 1e-6
+_SOR_SECONDS = 20
+
+
+def obstacle(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """For −u″ ≥ −1, u ≥ 0 and u = 1/32 at the ends: q for M = tridiag(−1, 2, −1)/h², and u."""
+    t, q = np.arange(1, n + 1) / (n + 1), np.ones(n)
+    q[[0, -1]] -= (n + 1) ** 2 / 32
+    return q, np.maximum(abs(t - 0.5) - 0.25, 0) ** 2 / 2
+
+
+@numba.njit(fastmath=True)
+def _sweep(u: np.ndarray, load: np.ndarray, omega: float, count: int) -> None:
+    """Red-black order, in which no update waits for the one before."""
+    for _ in range(count):
+        for first in 1, 2:
+            for i in range(first, len(u) - 1, 2):
+                u[i] = max(0.0, u[i] + omega * ((u[i - 1] + u[i + 1] - load[i - 1]) / 2 - u[i]))
+
+
+def projected_sor(q: np.ndarray, exact: np.ndarray) -> tuple[float, float]:
+    """Seconds and error. It is given the best ω for the true contact set, and when to stop."""
+    n = len(q)
+    u, load, omega = np.zeros(n + 2), q / (n + 1) ** 2, 2 / (1 + np.sin(4 * np.pi / n))
+    _sweep(u, load, omega, 0)
+    start = time.perf_counter()
+    while (error := abs(u[1:-1] - exact).max()) > _GOAL:
+        if time.perf_counter() - start > _SOR_SECONDS:
+            break
+        _sweep(u, load, omega, 100)
+    return time.perf_counter() - start, error
+
+
+def with_piqp(q: np.ndarray, exact: np.ndarray) -> tuple[float, float]:
+    """Seconds and error of the fastest setting that meets the goal, or else of the most accurate."""
+    n, trials = len(q), []
+    P = scipy.sparse.diags([-1.0, 2, -1], [-1, 0, 1], (n, n), format="csc") * (n + 1) ** 2
+
+    def run(scale: float, eps: float) -> np.ndarray:
+        solver = piqp.SparseSolver()
+        for name in "abs", "rel", "duality_gap_abs", "duality_gap_rel":
+            setattr(solver.settings, f"eps_{name}", eps)
+        solver.setup(scale * P, scale * q, x_l=np.zeros(n))
+        solver.solve()
+        return solver.result.x.copy()
+
+    for scale in 1.0, 1 / (n + 1):
+        for eps in 1e-4, 1e-6, 1e-8, 1e-10, 1e-12:
+            start = time.perf_counter()
+            error = abs(run(scale, eps) - exact).max()
+            trials.append((time.perf_counter() - start, error))
+            if error <= _GOAL:
+                break
+    return min(trials, key=lambda trial: (max(trial[1], _GOAL), trial[0]))
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    print(measure.hardware())
+    measure.header("n", "solver", "seconds", "error", "factorizations", "peak MB")
+    for n in 999, 9_999, 99_999, 999_999:
+        q, exact = obstacle(n)
+        bands = (n + 1) ** 2 * np.outer([-1.0, 2, -1], np.ones(n))
+        arguments = jaxhlcp.Banded(bands, lower=1, upper=1), jax.device_put(q)
+        job = functools.partial(measure.compiled(jaxhlcp.solve_lcp, *arguments)[0], *arguments)
+        memory, sol = measure.peak_megabytes(job), job()
+        error = float(abs(sol.x - exact).max()) if sol.success else np.nan
+        measure.row((n, "jaxhlcp", measure.fastest({0: job})[0], error, sol.factorizations, memory))
+        for name, peer in ("projected SOR", projected_sor), ("PIQP", with_piqp):
+            measure.row((n, name, *peer(q, exact), None, None))
+
+
+if __name__ == "__main__":
+    main()

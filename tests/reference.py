@@ -1,0 +1,100 @@
+"""Problems with planted answers, and checks in NumPy that share no code with the solver."""
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+
+def close(actual, expected, tol=1e-9):
+    assert_allclose(actual, np.broadcast_to(expected, np.shape(actual)), tol, tol, equal_nan=False)
+
+
+def definite(rng, batch, n, skew=0.0):
+    A, B = rng.standard_normal((2, *batch, n, n))
+    return A @ A.mT / n + 0.1 * np.eye(n) + skew * (B - B.mT) / np.sqrt(n)
+
+
+def complementary(rng, shape):
+    """x and s, with one of each pair between 0.5 and 1.5 and the other zero."""
+    size, positive = rng.uniform(0.5, 1.5, shape), rng.random(shape) < 0.5
+    return size * positive, size * ~positive
+
+
+def planted_lcp(rng, batch, n, skew=1.0):
+    M, (x, s) = definite(rng, batch, n, skew), complementary(rng, (*batch, n))
+    return (M, s - np.matvec(M, x)), x, s
+
+
+def planted_hlcp(rng, batch, n):
+    """A monotone pair in which both matrices are dense."""
+    (M, q), x, s = planted_lcp(rng, batch, n)
+    T = np.linalg.qr(rng.standard_normal((*batch, n, n)))[0]
+    return (T @ M, -T, -np.matvec(T, q)), x, s
+
+
+def planted_box(rng, shape):
+    """Bounds of every kind, with an x and an s that are complementary to them."""
+    x, size = rng.standard_normal(shape), rng.uniform(0.5, 1.5, shape)
+    kind = rng.integers(9, size=shape)
+    below = np.array([np.inf, 0, 1, np.inf, np.inf, 0, 1, 1, 0])[kind]
+    above = np.array([np.inf, np.inf, np.inf, 0, 1, 1, 0, 1, 0])[kind]
+    sign = np.array([0, 1, 0, -1, 0, 1, -1, 0, -1])[kind]
+    return x - below * size, x + above * size, x, sign * rng.uniform(0.5, 1.5, shape)
+
+
+def planted_qp(rng, batch, n, m, p, rank=None, bounds=True):
+    """The arguments of `solve_qp`, and a solution with its multipliers."""
+    root = rng.standard_normal((*batch, n, rank or 0))
+    P = definite(rng, batch, n) if rank is None else root @ root.mT
+    G, A = rng.standard_normal((*batch, m, n)), rng.standard_normal((*batch, p, n))
+    lb, ub, x, s = planted_box(rng, (*batch, n))
+    z, slack = complementary(rng, (*batch, m))
+    y, z_box = rng.standard_normal((*batch, p)), -s * bounds
+    q = -np.matvec(P, x) - np.vecmat(z, G) - np.vecmat(y, A) - z_box
+    given = {"P": P, "q": q, "G": G, "h": np.matvec(G, x) + slack, "A": A, "b": np.matvec(A, x)}
+    return given | ({"lb": lb, "ub": ub} if bounds else {}), {"x": x, "y": y, "z": z}
+
+
+def csizmadia(n):
+    return np.eye(n) - np.tri(n, k=-1)
+
+
+def lcp_error(M, q, x, lb=0.0, ub=np.inf):
+    x = np.asarray(x, float)
+    size = (np.matvec(abs(M), abs(x)) + abs(q)).max(-1)
+    return abs(x - np.clip(x - np.matvec(M, x) - q, lb, ub)).max(-1) / np.maximum(size, 1e-300)
+
+
+def kkt_error(sol, P, q, G, h, A, b, lb=-np.inf, ub=np.inf):
+    x, y, z, z_box = (np.asarray(v, float) for v in (sol.x, sol.y, sol.z, sol.z_box))
+    parts = [
+        np.matvec(P, x) + q + np.vecmat(z, G) + np.vecmat(y, A) + z_box,
+        np.minimum(z, h - np.matvec(G, x)),
+        np.matvec(A, x) - b,
+        x - np.clip(x + z_box, lb, ub),
+    ]
+    size = 1 + abs(np.concatenate([x, y, z], axis=-1)).max(-1)
+    return abs(np.concatenate(parts, axis=-1)).max(-1) / size
+
+
+def assert_farkas(y, Q, R, b):
+    """yᵀQ ≤ 0, yᵀR ≤ 0 and yᵀb > 0, so that no x, s ≥ 0 meet the equations."""
+    y = np.asarray(y, float)
+    for matrix in Q, R:
+        assert (y @ matrix <= 1e-9 * abs(y) @ abs(matrix)).all()
+    assert y @ b > 0
+
+
+def assert_infeasible(certificate, G, h, A, b, lb, ub, **_):
+    z_box, z, y = np.split(np.asarray(certificate), np.cumsum([len(lb), len(h)]))
+    assert (z >= 0).all()
+    assert (abs(z_box + z @ G + y @ A) <= 1e-9 * (abs(z) @ abs(G) + abs(y) @ abs(A))).all()
+    bound = np.where(z_box > 0, ub, np.where(z_box < 0, lb, 0))
+    assert z @ np.where(z > 0, h, 0) + y @ b + z_box @ bound < 0
+
+
+def assert_unbounded(certificate, P, q, G, A, lb, ub, **_):
+    d = np.asarray(certificate)[: len(q)]
+    assert q @ d < 0
+    assert max(abs(P @ d).max(), (G @ d).max(initial=0), abs(A @ d).max(initial=0)) < 1e-9
+    assert (d[np.isfinite(lb)] >= 0).all()
+    assert (d[np.isfinite(ub)] <= 0).all()

@@ -1,0 +1,166 @@
+"""The command line, on files as NumPy, MATLAB and Octave save them."""
+
+import io
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from reference import close, planted_hlcp
+
+from jaxhlcp import Status
+from jaxhlcp._cli import forms
+from jaxhlcp._cli.main import main
+
+M, q = np.array([[2, 1], [1, 2]]), np.array([-1, 1])
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def assert_refused(capsys, cause, *arguments):
+    assert main(arguments) == 2
+    out, error = capsys.readouterr()
+    assert not out
+    assert error.count("\n") == 1
+    assert cause in error
+
+
+def test_the_demo():
+    text = subprocess.check_output([sys.executable, "-m", "jaxhlcp"], text=True)
+    assert "4096 SOLVED" in text
+    for label in "device", "path", "steps", "residual", "compile", "solve", "gradient":
+        assert f"{label}:" in text
+
+
+def test_a_batch_in_chunks_with_a_failure(rng, capsys, monkeypatch):
+    (Q, R, b), x, _ = planted_hlcp(rng, (2, 5), 3)
+    b[1, 2, 0] = np.nan
+    np.savez_compressed("in.npz", Q=Q, R=R, b=b, notes=np.array([{}]))
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert main(["in.npz", "--out", "out.npz", "--chunk-size", "4", "--no-native"]) == 1
+    out, error = capsys.readouterr()
+    assert "9 SOLVED, 1 INVALID_INPUT" in out
+    assert "index 1, 2" in out
+    assert "JAX loop" in out
+    assert "8/10" in error
+    saved = np.load("out.npz")
+    assert saved["status"][1, 2] == Status.INVALID_INPUT
+    close(saved["x"][saved["success"]], x[saved["success"]])
+
+
+def test_a_qp_as_matlab_saves_it():
+    arrays = {"P": scipy.sparse.eye_array(2), "q": [[-1], [-1]], "G": np.int8([[1, 1]]), "h": 1}
+    arrays |= {"A": [], "b": [], "lb": [[0, 0]], "ub": np.zeros((0, 0)), "name": "test"}
+    scipy.io.savemat("in.mat", arrays, do_compression=True)
+    assert main(["in.mat", "--out", "out.npz"]) == 0
+    saved = np.load("out.npz")
+    close(saved["x"], [0.5, 0.5])
+    close(saved["objective"], -0.75)
+
+
+def test_forms_are_told_by_their_names(tmp_path):
+    scipy.io.savemat("lp.mat", {"c": [[1], [2]], "lb": 0}, format="4")
+    batch = forms.read(tmp_path / "lp.mat")
+    assert (batch.form.name, batch.arrays["c"].shape) == ("LP", (2,))
+    np.savez("lcp.npz", M=M, q=q[:, None], z_ref=q)
+    batch = forms.read(tmp_path / "lcp.npz")
+    assert (batch.form.name, batch.arrays["q"].shape) == ("LCP", (2,))
+
+
+def test_a_large_sparse_matrix_is_banded(capsys):
+    sparse = scipy.sparse.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(60_000, 60_000))
+    x = np.arange(60_000) % 3 / 2
+    scipy.io.savemat("in.mat", {"M": sparse, "q": (x == 0) - sparse @ x})
+    assert main(["in.mat", "--out", "out.npz"]) == 0
+    assert "banded" in capsys.readouterr().out
+    close(np.load("out.npz")["x"], x)
+
+
+@pytest.mark.parametrize(
+    ("cause", "arrays"),
+    [
+        ("missing q", {"M": M}),
+        ("holds no problem", {"x": q}),
+        ("ambiguous", {"M": M, "P": M, "q": q}),
+        ("q must have shape", {"M": M, "q": np.ones(3)}),
+        ("real numbers", {"M": M * 1j, "q": q}),
+        ("pickled", {"M": M, "q": np.array([None, 1])}),
+        ("without h", {"c": q, "G": M}),
+        ("batch axes come first", {"M": np.ones((2, 2, 5)), "q": q}),
+    ],
+)
+def test_bad_arrays(capsys, cause, arrays):
+    np.savez("in.npz", **arrays)
+    assert_refused(capsys, cause, "in.npz")
+
+
+@pytest.mark.parametrize(
+    ("cause", "content"),
+    [
+        ("save('-v7'", b"MATLAB 7.3 MAT-file".ljust(600)),
+        ("Octave's text", b"# Created by Octave 9"),
+        ("empty", b""),
+        ("damaged", b"PK\3\4 and no more"),
+        ("damaged", b"MATLAB 5.0 MAT-file"),
+    ],
+)
+def test_bad_files(capsys, tmp_path, cause, content):
+    (tmp_path / "file").write_bytes(content)
+    assert_refused(capsys, cause, "file")
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_files_with_any_one_byte_damaged_are_read_or_refused(tmp_path, suffix):
+    path, refused = tmp_path / f"in.{suffix}", 0
+    if suffix == "npz":
+        np.savez(path, M=M, q=q)
+    else:
+        scipy.io.savemat(path, {"M": scipy.sparse.csc_array(M * 1.0), "q": q})
+    whole = path.read_bytes()
+    for place in range(len(whole)):
+        for value in 0, 19, 255:
+            path.write_bytes(whole[:place] + bytes([value]) + whole[place + 1 :])
+            try:
+                forms.read(path)
+            except forms.InputError:
+                refused += 1
+    assert refused > 100
+
+
+def test_a_huge_problem_is_refused_from_its_header(capsys):
+    header = io.BytesIO()
+    description = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+    np.lib.format.write_array_header_1_0(header, description)
+    np.savez("in.npz", q=q)
+    with zipfile.ZipFile("in.npz", "a") as archive:
+        archive.writestr("M.npy", header.getvalue())
+    assert_refused(capsys, "too large", "in.npz")
+
+
+def test_bad_arguments(capsys):
+    np.savez("in.npz", M=M, q=q)
+    assert_refused(capsys, "Cannot read", "absent.npz")
+    assert_refused(capsys, "--help", "in.npz", "--fast")
+    assert_refused(capsys, "tol must be", "in.npz", "--tol", "-1")
+    assert_refused(capsys, "does not exist", "in.npz", "--out", "absent/out.npz")
+    assert_refused(capsys, "overwrite", "in.npz", "--out", "in.npz")
+
+
+def test_a_failed_write_leaves_the_old_file(capsys, tmp_path, monkeypatch):
+    def full_disk(file, **arrays):
+        file.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    np.savez("in.npz", M=M, q=np.zeros((0, 2)))
+    (tmp_path / "out.npz").write_text("old")
+    monkeypatch.setattr(np, "savez", full_disk)
+    assert main(["in.npz", "--out", "out.npz"]) == 2
+    assert "No space" in capsys.readouterr().err
+    assert (tmp_path / "out.npz").read_text() == "old"
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.npz", "out.npz"]

@@ -1,0 +1,107 @@
+"""Several devices and processes. A solve needs no communication between them."""
+
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from reference import close, complementary, definite
+
+from jaxhlcp import solve_lcp
+
+SPLIT = PartitionSpec("batch")
+
+
+def mesh_of(kind):
+    return jax.make_mesh((4,), ("batch",), (kind,), devices=jax.devices("cpu"))
+
+
+def problem(rng):
+    """A shared M, loads, the solutions, and the gradient of their sum for M."""
+    M, (x, s) = definite(rng, (), 5), complementary(rng, (32, 5))
+    free = (x > 0)[..., None]
+    y = free * np.linalg.solve(np.where(free, M, np.eye(5)).mT, np.ones((32, 5, 1)))
+    return M, s - x @ M.T, x, -y[..., 0].T @ x
+
+
+def run(function, M, q):
+    """x, the gradient of its sum for M, and the results of all collective operations."""
+
+    def both(M, q):
+        x, pullback = jax.vjp(lambda M: function(M, q), M)
+        return x, pullback(0 * x + 1)[0]
+
+    program = jax.jit(both).lower(M, q).compile()
+    collectives = r"= (\S+) (?:all-reduce|all-gather|all-to-all|collective-\w+|reduce-scatter)"
+    return *program(M, q), [
+        shape.split("{")[0] for shape in re.findall(collectives, program.as_text())
+    ]
+
+
+def test_shard_map_with_its_default_checks(rng, method):
+    M, q, x, gradient = problem(rng)
+    function = jax.shard_map(
+        lambda M, q: solve_lcp(M, q, method=method).x,
+        mesh=mesh_of(AxisType.Auto),
+        in_specs=(PartitionSpec(), SPLIT),
+        out_specs=SPLIT,
+    )
+    found, of_M, collectives = run(function, M, q)
+    close(found, x)
+    close(of_M, gradient)
+    assert collectives in (["f64[5,5]"], ["f64[1,5,5]"])
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize("mapped", [False, True])
+def test_sharded_inputs(rng, kind, mapped):
+    M, q, x, gradient = problem(rng)
+    mesh = mesh_of(kind)
+    function = jax.vmap(solve_lcp, (None, 0)) if mapped else solve_lcp
+    with jax.set_mesh(mesh):
+        q = jax.device_put(q, NamedSharding(mesh, SPLIT))
+        found, of_M, collectives = run(lambda M, q: function(M, q).x, M, q)
+    close(found, x)
+    close(of_M, gradient)
+    assert found.sharding.spec[0] == "batch"
+    assert collectives in (["f64[5,5]"], ["f64[1,5,5]"])
+
+
+WORKER = """
+import sys
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+import jaxhlcp
+
+address, rank = sys.argv[1], int(sys.argv[2])
+jax.config.update("jax_platforms", "cpu")
+jax.distributed.initialize(
+    address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
+)
+mesh = jax.make_mesh((2,), ("batch",), (jax.sharding.AxisType.Auto,))
+mine = -np.full((3, 2), rank + 1, np.float32)
+q = jax.make_array_from_process_local_data(NamedSharding(mesh, PartitionSpec("batch")), mine)
+total = lambda m, q: jaxhlcp.solve_lcp(m * np.eye(2, dtype=np.float32), q).x.sum()
+print("result", *jax.jit(jax.value_and_grad(total))(2.0, q))
+"""
+
+
+def test_two_processes_on_loopback():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    commands = ([sys.executable, "-c", WORKER, address, rank] for rank in "01")
+    workers = [subprocess.Popen(c, stdout=subprocess.PIPE, text=True) for c in commands]
+    try:
+        outputs = [worker.communicate(timeout=240)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    # Σx = 18/m.
+    for output in outputs:
+        close([float(word) for word in output.split("result")[1].split()], [9, -4.5], 1e-5)

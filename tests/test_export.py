@@ -1,0 +1,70 @@
+"""What accelerators are given, read from the lowered program."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+from jaxhlcp import Adaptive, Banded, HighOrder, solve, solve_lcp, solve_qp
+
+
+def lcp(M, q, **keywords):
+    return solve_lcp(M, q, **keywords)
+
+
+def hlcp(M, q):
+    return solve(M, M.mT, q, method=Adaptive())
+
+
+def qp(M, q):
+    return solve_qp(M, q, M, q, M[:, :1], q[:, :1], lb=-q, ub=q)
+
+
+def tridiagonal(M, q):
+    return solve_lcp(Banded(M[:, :3], lower=1, upper=1), q)
+
+
+def banded(M, q):
+    return solve_lcp(Banded(M[:, :4], lower=1, upper=2), q)
+
+
+def lowered(function, platforms, batch=3000, **keywords):
+    both = jax.value_and_grad(lambda M, q: function(M, q, **keywords).x.sum(), (0, 1))
+    shapes = (jax.ShapeDtypeStruct(shape, np.float32) for shape in [(batch, 7, 7), (batch, 7)])
+    return jax.jit(both).trace(*shapes).lower(lowering_platforms=platforms).as_text()
+
+
+@pytest.mark.parametrize("function", [lcp, hlcp, qp, tridiagonal, banded])
+def test_cuda_gets_float32_at_full_precision_and_no_callback(function):
+    text = lowered(function, ("cuda",))
+    targets = set(re.findall(r"custom_call @([\w.]+)", text))
+    assert all(name.startswith(("cu", "mhlo.topk")) for name in targets), targets
+    assert not re.search(r"xf64>", text)
+    assert all("HIGHEST" in line for line in text.split("\n") if "dot_general" in line)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
+def test_export(platform):
+    both = jax.value_and_grad(lambda M, q: lcp(M, q).x.sum() + qp(M, q).objective.sum(), (0, 1))
+    shapes = (jax.ShapeDtypeStruct(shape, np.float32) for shape in [(300, 7, 7), (300, 7)])
+    text = jax.export.export(jax.jit(both), platforms=[platform])(*shapes).mlir_module()
+    assert not re.search(r"custom_call @\w*(callback|lapack|jaxhlcp)", text)
+
+
+def test_cuda_gets_the_whole_batch_at_once_and_no_kernel():
+    text = lowered(lcp, ("cuda",))
+    factored = re.findall(r"@cusolver_getrf_ffi.*: \(tensor<(\d+)x", text)
+    assert set(factored) == {"3000"}
+    assert "scatter" not in text
+
+    def operations(text):
+        return re.findall(r"stablehlo\.(?:while|custom_call|dot_general|reduce)", text)
+
+    assert operations(text) == operations(lowered(lcp, ("cuda",), method=HighOrder(native=False)))
+    assert operations(text) == operations(lowered(lcp, ("cuda",), batch=5))
+
+
+def test_chunk_size_bounds_what_cuda_factors():
+    text = lowered(lcp, ("cuda",), chunk_size=500)
+    assert set(re.findall(r"@cusolver_getrf_ffi.*: \(tensor<(\d+)x", text)) == {"500"}

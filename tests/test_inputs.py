@@ -1,0 +1,77 @@
+"""Wrong arguments raise at trace time, and are named."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jaxhlcp
+from jaxhlcp import Adaptive, Banded, Feasible, HighOrder, Status, solve, solve_lcp, solve_qp
+
+M, q = np.eye(2), np.ones(2)
+MISTAKES = {
+    "M must be square": lambda: solve_lcp(np.ones((2, 3)), q),
+    "R must be square": lambda: solve(M, np.eye(3), q),
+    "q must have shape": lambda: solve_lcp(M, np.ones(3)),
+    "ub must be a scalar": lambda: solve_lcp(M, q, ub=np.ones(3)),
+    r"M has \(3,\), q has \(4,\)": lambda: solve_lcp(np.ones((3, 2, 2)), np.ones((4, 2))),
+    "q must be an array of real": lambda: solve_lcp(M, q * 1j),
+    "M must be an array of real": lambda: solve_lcp([[1, 2], [3]], q),
+    "dtype float16": lambda: solve_lcp(M.astype(np.float16), q.astype(np.float16)),
+    "M is a sparse matrix": lambda: solve_lcp(scipy.sparse.eye_array(2), q),
+    "G is given without h": lambda: solve_qp(M, q, G=M),
+    "A must have shape": lambda: solve_qp(M, q, A=np.ones((1, 3)), b=[1]),
+    "h must have shape": lambda: solve_qp(M, q, G=M, h=[1, 2, 3]),
+    "P cannot be Banded": lambda: solve_qp(Banded.from_matrix(M), q),
+    "method must be an instance": lambda: solve_lcp(M, q, method=HighOrder),
+    "tol must be finite": lambda: solve_lcp(M, q, tol=0),
+    "max_steps must be a Python integer": lambda: solve_lcp(M, q, max_steps=1.5),
+    "chunk_size must be at least": lambda: solve_lcp(M, q, chunk_size=0),
+    "smoothing must be finite": lambda: solve_lcp(M, q, smoothing=-1.0),
+    "autodiff must be": lambda: solve_lcp(M, q, autodiff="both"),
+    "init must be a pair": lambda: solve_lcp(M, q, init=q),
+    "pass init": lambda: solve_lcp(M, q, method=Feasible()),
+    "kappa must be": lambda: Adaptive(kappa=-1),
+    "native must be": lambda: HighOrder(native="yes"),
+    "data must have shape": lambda: Banded(M, lower=1, upper=1),
+    "Give lower= and upper=": lambda: jax.jit(Banded.from_matrix)(M),
+}
+
+
+@pytest.mark.parametrize("message", MISTAKES)
+def test_mistakes(message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        MISTAKES[message]()
+
+
+@pytest.mark.parametrize(
+    ("matrix", "vector", "dtype"),
+    [
+        ([[1, 0], [0, 1]], [1, 2], np.float64),
+        (M.astype(np.float32), [1.0, 2.0], np.float32),
+        (M.astype(np.float32), q, np.float64),
+        (M.astype(int), q.astype(np.float32), np.float32),
+    ],
+)
+def test_the_dtype_follows_the_inputs(matrix, vector, dtype):
+    assert jax.eval_shape(lambda: solve_lcp(matrix, vector, lb=-1.0)).x.dtype == dtype
+
+
+def test_status_codes_are_stable_and_explained():
+    assert [status.name for status in Status][:4] == [
+        *("SOLVED", "INFEASIBLE", "UNBOUNDED", "INVALID_INPUT")
+    ]
+    assert len({status.message for status in Status}) == len(Status)
+    assert all(getattr(jaxhlcp, name).__doc__ for name in jaxhlcp.__all__)
+
+
+def test_importing_changes_no_setting_and_starts_no_backend():
+    program = (
+        "import jax; before = dict(jax.config.values); import jaxhlcp\n"
+        "assert before.items() <= jax.config.values.items()\n"
+        "jax.config.update('jax_num_cpu_devices', 3); print(len(jax.devices('cpu')))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "3\n"
