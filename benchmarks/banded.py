@@ -47,7 +47,7 @@ def projected_sor(q: np.ndarray, exact: np.ndarray) -> tuple[float, float]:
 
 
 def with_piqp(q: np.ndarray, exact: np.ndarray) -> tuple[float, float]:
-    """Seconds and error of the fastest setting that meets the goal, or else of the most accurate."""
+    """Seconds and error of the fastest setting that meets the goal, or else the most accurate."""
     n, trials = len(q), []
     P = scipy.sparse.diags([-1.0, 2, -1], [-1, 0, 1], (n, n), format="csc") * (n + 1) ** 2
 

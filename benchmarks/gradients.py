@@ -53,7 +53,9 @@ def main() -> None:
             found = _gradient(solver, *(array.astype(dtype) for array in (M, q, weights)))
             error = np.linalg.norm(found - exact, axis=1) / np.linalg.norm(exact, axis=1)
             finite = error[np.isfinite(error)]
-            summary = (float(np.median(finite)), float(finite.max())) if finite.size else (None,) * 2
+            summary = (
+                (float(np.median(finite)), float(finite.max())) if finite.size else (None,) * 2
+            )
             measure.row((dtype.__name__, name, *summary, _BATCH - len(finite)))
 
 

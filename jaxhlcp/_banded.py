@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.core import Tracer
 from jaxtyping import Array, Shaped
 
 from jaxhlcp._checks import real_array, whole_number
@@ -98,8 +99,8 @@ class Banded:
 
 
 def bandwidths(matrix: Any) -> tuple[int, int]:
-    """How far the nonzero entries of a dense or sparse matrix reach below and above its diagonal."""
-    if isinstance(matrix, jax.core.Tracer):
+    """How far the nonzeros of a dense or sparse matrix reach below and above the diagonal."""
+    if isinstance(matrix, Tracer):
         raise TypeError("The band of a traced matrix cannot be found. Give lower= and upper=.")
     *_, row, column = (matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix)).nonzero()
     offset = row.astype(np.int64) - column

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.sharding import AxisType, PartitionSpec
 from jaxtyping import Array, Int
@@ -17,7 +18,7 @@ T = TypeVar("T")
 
 def batch_size(tree: Any) -> int:
     """The length of the leading axis, which each leaf either has or broadcasts to."""
-    return jnp.broadcast_shapes(*(leaf.shape[:1] for leaf in jax.tree.leaves(tree)))[0]
+    return np.broadcast_shapes(*(leaf.shape[:1] for leaf in jax.tree.leaves(tree)))[0]
 
 
 def expand(tree: T, size: int) -> T:
@@ -49,7 +50,7 @@ def fold(call: Callable[..., T], size: int, mapped: Any, arguments: Any) -> tupl
         leaf if is_mapped else leaf[None]
         for leaf, is_mapped in zip(leaves, jax.tree.leaves(mapped), strict=True)
     ]
-    (inner,) = jnp.broadcast_shapes(*(leaf.shape[1:2] for leaf in leaves))
+    (inner,) = np.broadcast_shapes(*(leaf.shape[1:2] for leaf in leaves))
     result = call(*structure.unflatten([merge(leaf, (size, inner), 2) for leaf in leaves]))
     result = jax.tree.map(lambda leaf: leaf.reshape(size, inner, *leaf.shape[1:]), result)
     return result, jax.tree.map(lambda _: True, result)

@@ -8,9 +8,11 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jax.core import Tracer
+from jaxtyping import Array, Real
 
 from jaxhlcp import _inputs as inputs
+from jaxhlcp._batching import on_each_device
 from jaxhlcp._checks import boolean
 from jaxhlcp._inputs import Operand
 from jaxhlcp._options import Options
@@ -58,19 +60,20 @@ def _program(
             for name, operand in operands.items()
             if operand is not None
         }
-        return inputs.unflatten(form(arrays, options), shape)
+        return inputs.unflatten(on_each_device(lambda part: form(part, options), arrays), shape)
 
     return complementarity
 
 
 def _raise_unless_solved(solution: S) -> S:
     status = solution.status
-    if not isinstance(status, jax.core.Tracer):
+    if not isinstance(status, Tracer):
         _report(status)
         return solution
-    checked = jax.pure_callback(
-        _report, jax.ShapeDtypeStruct(status.shape, status.dtype), status, vmap_method="expand_dims"
-    )
+    # A callback refuses even an integer's empty tangent, and only a float's can be stopped.
+    codes = jax.lax.stop_gradient(status.astype(np.float32))
+    like = jax.ShapeDtypeStruct(status.shape, status.dtype)
+    checked = jax.pure_callback(_report, like, codes, vmap_method="expand_dims")
 
     # The callback runs only if something depends on it, so everything is made to.
     def after_check(leaf: Array) -> Array:
@@ -80,8 +83,8 @@ def _raise_unless_solved(solution: S) -> S:
     return dataclasses.replace(jax.tree.map(after_check, solution), status=checked)
 
 
-def _report(status: Int[Array, "*batch"]) -> np.ndarray[Any, Any]:
-    codes = np.asarray(status)
+def _report(status: Real[Array, "*batch"]) -> np.ndarray[Any, Any]:
+    codes = np.asarray(status).astype(np.int32)
     failed = np.argwhere(codes != Status.SOLVED)
     if len(failed):
         index = tuple(failed[0].tolist())

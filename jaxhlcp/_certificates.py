@@ -5,7 +5,6 @@ The iterates of a monotone problem without a solution diverge in a direction (u,
 Qu + Rv = 0, which gives such a ray y. A few projections make a rough direction exact.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -44,7 +43,6 @@ class Ray(NamedTuple):
 def search(problem: Problem, directions: list[Point], wanted: Flag) -> Ray:
     """Look for a ray near the `directions` in which the iterates of the `wanted` problems move."""
     Q = problem.system.Q
-    as_ray = _ray_map(problem)
     candidates = jax.tree.map(lambda *parts: jnp.stack(parts), *directions)
     # A QP's multipliers and its x prove different things, so they are tried apart.
     kinds = 2 if isinstance(Q, KKT) else 1
@@ -56,7 +54,7 @@ def search(problem: Problem, directions: list[Point], wanted: Flag) -> Ray:
         cut = jnp.asarray(cuts)[index // kinds % 2]
         descent = index % kinds == 1
         part = Q.primal == descent if isinstance(Q, KKT) else jnp.ones((1, 1), bool)
-        found, y = _polish(problem, (u, v), cut, part, descent, as_ray, wanted & ~best.found)
+        found, y = _polish(problem, (u, v), cut, part, descent, wanted & ~best.found)
         return select(found, Ray(found, found & descent, y), best)
 
     count = np.int32(kinds * len(cuts) * len(directions))
@@ -87,18 +85,28 @@ def to_user(problem: Problem, ray: Ray) -> Vector:
     return jnp.where(ray.found[:, None], y / abs(y).max(-1, keepdims=True), 0.0)
 
 
-def _ray_map(problem: Problem) -> Callable[[Point], Vector]:
-    """For a direction (u, v), the y with Qᵀy = −v and Rᵀy = −u."""
-    if problem.system.R is None:
-        return lambda direction: direction[0]
-    half = jnp.full_like(problem.b, 0.5)
-    solve = problem.system.solver(Weights(half, half), 0.0, transpose=True)
+def _as_ray(problem: Problem, direction: Point, wanted: Flag) -> Vector:
+    """The y that goes with a direction (u, v) of size 1. For an LCP it is u.
 
-    def as_ray(direction: Point) -> Vector:
-        y = solve(direction[0] - direction[1], jnp.zeros_like(half[:, 0]))
-        return jnp.where(abs(y) > problem.precision.eps**_FINE_CUT * peak(y)[:, None], y, 0.0)
+    Otherwise Qᵀy = −v and Rᵀy = −u, but for positive factors that the scaling hides. So y is
+    taken from the null space of the transposed vertex, by inverse iteration.
+    """
+    system, (u, v) = problem.system, direction
+    if system.R is None:
+        return u
 
-    return as_ray
+    def null_vector() -> Vector:
+        w = Weights((u > v).astype(u.dtype), (u <= v).astype(u.dtype))
+        solve = system.solver(w, problem.precision.shift, transpose=True)
+        y = solve(u - v, jnp.full_like(u[:, 0], jnp.inf))
+        y /= peak(y)[:, None]
+        (of_x, _), (of_s, _) = system.transposed_terms(y)
+        y -= solve(w.x * of_x - w.s * of_s, jnp.zeros_like(u[:, 0]))
+        kept = near_null[:, None] & (abs(y) > problem.precision.eps**_FINE_CUT * peak(y)[:, None])
+        return jnp.where(kept, y, 0.0)
+
+    near_null = wanted & (peak(system.apply(u, v)) < _ROUGH)
+    return if_any(near_null, null_vector, jnp.zeros_like(u))
 
 
 class _Polish(NamedTuple):
@@ -117,7 +125,6 @@ def _polish(
     first_cut: Array,
     part: Mask,
     descent: Flag,
-    as_ray: Callable[[Point], Vector],
     wanted: Flag,
 ) -> tuple[Flag, Vector]:
     """Test the ray of `part` of a direction and, while it is close, project the direction.
@@ -137,7 +144,7 @@ def _polish(
         u = jnp.where(abs(u) > cut * size, u / size, 0.0)
         v, v_size = system.x_terms(u) if system.R is None else (v / size, 1.0)
         allowed = jnp.clip(v, least, most)
-        y = as_ray((u, v))
+        y = _as_ray(problem, (u, v), state.going)
         exact, close = _test(problem, y, part & descent)
         support = abs(u) > jnp.where(first, abs(allowed), 0.0)
         tight = support | (abs(v - allowed) > constants.ray_tol * v_size) | state.tight

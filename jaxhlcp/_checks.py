@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.core import Tracer
 
 
 def real_number(name: str, value: object, zero_allowed: bool = False) -> float:
@@ -45,7 +46,7 @@ def real_array(name: str, value: Any) -> Any:
             f"an LCP or HLCP and has a narrow band, Banded.from_matrix({name})."
         )
     try:
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+        traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
         array = jnp.asarray(value) if traced or isinstance(value, jax.Array) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None

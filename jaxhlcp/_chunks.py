@@ -49,7 +49,7 @@ def drain(
     chunk: int,
     data: object,
 ) -> T:
-    """Fill in `results` for the `pending` problems, or for all if that is `None`, a `chunk` at a time.
+    """Fill in `results` for the `pending` problems (`None` for all), a `chunk` at a time.
 
     `work(index, leave)` reads `data`. It may leave up to `leave` problems unfinished, and marks
     them. They go to the back of the queue, so that hard problems end up among their like and do

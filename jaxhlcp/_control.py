@@ -29,12 +29,13 @@ def tie(tree: T, source: Any) -> T:
     """Return `tree` unchanged, but typed as varying over every device axis that `source` does.
 
     `shard_map` wants the same type on both sides of a loop or a branch, and constants do not vary.
-    A select between a value and itself gives it that type in every JAX version, and XLA removes it.
+    A select with only one case gives a value that type in every JAX version, and XLA removes it.
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
-    witness = jnp.stack([jnp.any(leaf != 0) for leaf in jax.tree.leaves(source)]).any()
-    return jax.tree.map(lambda leaf: jnp.where(witness, leaf, leaf), tree)
+    witness = jnp.stack([jnp.any(leaf.astype(bool)) for leaf in jax.tree.leaves(source)]).any()
+    first = 0 * witness.astype(jnp.int32)
+    return jax.tree.map(lambda leaf: lax.select_n(first, leaf), tree)
 
 
 def repeat(

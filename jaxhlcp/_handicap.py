@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import scipy.linalg
+from jax.core import Tracer
 from jaxtyping import Float
 
 from jaxhlcp import _inputs as inputs
@@ -75,7 +75,7 @@ def _matrix(name: str, value: Argument, n: int | None) -> Float[np.ndarray, "n n
             f"{name} must be one matrix with 1 to {_LARGEST} rows, not {matrix.shape}."
         )
     matrix = matrix.to_dense() if isinstance(matrix, Banded) else matrix
-    if isinstance(matrix, jax.core.Tracer):
+    if isinstance(matrix, Tracer):
         raise TypeError(f"handicap needs the values of {name}. Call it outside jit, vmap and grad.")
     matrix = np.asarray(matrix, float)
     if not np.isfinite(matrix).all():

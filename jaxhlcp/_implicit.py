@@ -15,9 +15,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jax.custom_derivatives import zero_from_primal
 
 from jaxhlcp._control import select
 from jaxhlcp._linalg.system import System, Weights
@@ -46,7 +45,7 @@ def _jvp(
     options: Options, primals: tuple[Data, Point | None], tangents: tuple[Data, Any]
 ) -> tuple[Result, Result]:
     result = _forward_mode(options, *primals)
-    zeros = jax.tree.map(_zero_tangent, result)
+    zeros = zero_from_primal(result)
     if result.x.size == 0:
         return result, zeros
     dx, ds = _tangent(primals[0], tangents[0], result, options)
@@ -74,12 +73,6 @@ def _vjp_backward(
 
 
 _reverse_mode.defvjp(_vjp_forward, _vjp_backward)
-
-
-def _zero_tangent(leaf: Array) -> Any:
-    if jnp.issubdtype(leaf.dtype, jnp.floating):
-        return jnp.zeros_like(leaf)
-    return np.zeros(leaf.shape, jax.dtypes.float0)
 
 
 class _Linearization(NamedTuple):

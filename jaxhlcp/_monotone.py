@@ -36,7 +36,7 @@ def is_monotone(
     Q, R = _dense_pair(Q, R)
     n = Q.shape[-1]
     rounding = _ROUNDINGS * n * float(jnp.finfo(Q.dtype).eps)
-    tol = rounding if tol is None else real_number("tol", tol, zero_allowed=True)
+    slack = rounding if tol is None else real_number("tol", tol, zero_allowed=True)
     if Q.size == 0:
         return jnp.ones(Q.shape[:-2], bool)
     finite = (jnp.isfinite(Q) & jnp.isfinite(R)).all((-2, -1), keepdims=True)
@@ -45,7 +45,7 @@ def is_monotone(
     form = jnp.matmul(rows[..., n:, :n], rows[..., n:, n:].mT, precision=EXACT)
     # A null space of more than n dimensions always holds a vector with uᵀv < 0.
     full_rank = singular_values[..., -1] > rounding
-    return full_rank & (jnp.linalg.eigvalsh(form)[..., 0] >= -tol)
+    return full_rank & (jnp.linalg.eigvalsh(form)[..., 0] >= -slack)
 
 
 def strongly_monotone(W: Argument, modulus: float = 0.01) -> Square:

@@ -106,7 +106,7 @@ class Problem(NamedTuple):
 
     def gaps(self, x: Vector) -> Sides:
         """The distances from x to its bounds, where `bounded`."""
-        return self.sign * (x[:, None] - self.bounds)
+        return (x[:, None] - self.bounds) * self.sign
 
     def multipliers(self, x: Vector, s: Vector, product: Vector) -> Sides:
         """Split s into the z of each side, for a point where gap·z = `product`.

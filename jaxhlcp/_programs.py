@@ -47,8 +47,8 @@ def solve_qp(
     """Minimize ½xᵀPx + qᵀx  subject to  Gx ≤ h,  Ax = b,  lb ≤ x ≤ ub.
 
     >>> sol = solve_qp([[1, 0], [0, 1]], [-1, -1], G=[1, 1], h=1)
-    >>> sol.x.round(3).tolist(), sol.z.round(3).tolist()
-    ([0.5, 0.5], [0.5])
+    >>> print(sol.x.round(3), sol.z.round(3))
+    [0.5 0.5] [0.5]
 
     Args:
         P: Shape (..., n, n). Only its symmetric part counts, which must be positive semidefinite.
@@ -93,8 +93,8 @@ def solve_lp(
 
     The arguments are those of `solve_qp`. As there, x is free unless bounds are given.
 
-    >>> solve_lp([-1, -2], G=[1, 1], h=1, lb=0).x.round(3).tolist()
-    [0.0, 1.0]
+    >>> print(solve_lp([-1, -2], G=[1, 1], h=1, lb=0).x.round(3))
+    [0. 1.]
     """
     cost = inputs.vector("c", c, None)
     constraints = {"G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub}
@@ -147,7 +147,7 @@ def _program(arrays: Arrays, options: Options) -> QPSolution:
     kkt = KKT(P, Dense(arrays["G"]), Dense(arrays["A"]))
 
     def filled(like: Vector, value: Vector | float) -> Vector:
-        rows = 1 if isinstance(value, float) else len(value)
+        rows = 1 if isinstance(value, int | float) else len(value)
         return jnp.broadcast_to(jnp.asarray(value, q.dtype), (rows, like.shape[1]))
 
     # A row with h = +inf has its multiplier held at zero.
@@ -156,8 +156,8 @@ def _program(arrays: Arrays, options: Options) -> QPSolution:
     z_ub = jnp.where(absent, 0.0, filled(h, math.inf))
     ub = [filled(q, arrays.get("ub", math.inf)), z_ub, filled(b, math.inf)]
     rhs = [-q, jnp.where(absent, 0.0, -h), -b]
-    vectors = (concatenate(parts, axis=1) for parts in (rhs, lb, ub))
-    data = Data(kkt, None, *vectors, arrays.get("smoothing"), two_sided="ub" in arrays)
+    rhs, lb, ub = (concatenate(parts, axis=1) for parts in (rhs, lb, ub))
+    data = Data(kkt, None, rhs, lb, ub, arrays.get("smoothing"), two_sided="ub" in arrays)
     result = differentiable_solve(data, _start(arrays, kkt), options)
 
     x, z, y = kkt.split(result.x)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxhlcp._batching import batch_size, expand, fold, gather, on_each_device
 from jaxhlcp._chunks import Index, by_platform, cpu_chunk, drain
+from jaxhlcp._control import tie
 from jaxhlcp._linalg.system import System, Weights, peak
 from jaxhlcp._native import calls as native
 from jaxhlcp._options import Options
@@ -65,7 +66,7 @@ def _solve_here(
     on_cpu = min(elsewhere, cpu_chunk(system.Q))
     if native.wanted_for_derivative(system.Q, options):
         return by_platform(
-            lambda: native.solve_linear(system, w, columns, transpose, options),
+            lambda: tie(native.solve_linear(system, w, columns, transpose, options), columns),
             lambda: in_chunks(elsewhere),
         )
     if on_cpu == elsewhere:

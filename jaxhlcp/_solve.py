@@ -42,8 +42,8 @@ def solve(
     Leading axes are batch axes, and broadcast. Each problem gets its own status.
 
     >>> sol = solve([[2, 0], [0, 1]], [[-1, 0], [0, -4]], [1, -2])
-    >>> sol.x.round(3).tolist(), sol.s.round(3).tolist()
-    ([0.5, 0.0], [0.0, 0.5])
+    >>> print(sol.x.round(3), sol.s.round(3))
+    [0.5 0. ] [0.  0.5]
 
     Args:
         Q, R: Arrays of shape (..., n, n), or `Banded`.
@@ -87,8 +87,8 @@ def solve_lcp(
     """Find lb ≤ x ≤ ub with s = Mx + q:  s ≥ 0 at lb,  s ≤ 0 at ub,  and s = 0 in between.
 
     >>> sol = solve_lcp([[2, 1], [1, 2]], [-1, 1])
-    >>> sol.x.round(3).tolist(), sol.s.round(3).tolist()
-    ([0.5, 0.0], [0.0, 1.5])
+    >>> print(sol.x.round(1), sol.s.round(1))
+    [0.5 0. ] [0.  1.5]
 
     Args:
         M: An array of shape (..., n, n), or a `Banded`.

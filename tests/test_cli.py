@@ -1,5 +1,6 @@
 """The command line, on files as NumPy, MATLAB and Octave save them."""
 
+import contextlib
 import io
 import subprocess
 import sys
@@ -115,22 +116,24 @@ def test_bad_files(capsys, tmp_path, cause, content):
     assert_refused(capsys, cause, "file")
 
 
-@pytest.mark.parametrize("suffix", ["npz", "mat"])
-def test_files_with_any_one_byte_damaged_are_read_or_refused(tmp_path, suffix):
-    path, refused = tmp_path / f"in.{suffix}", 0
-    if suffix == "npz":
-        np.savez(path, M=M, q=q)
-    else:
-        scipy.io.savemat(path, {"M": scipy.sparse.csc_array(M * 1.0), "q": q})
+def test_a_npz_with_any_one_byte_damaged_is_read_right_or_refused(tmp_path):
+    path = tmp_path / "in.npz"
+    np.savez(path, M=M, q=q)
     whole = path.read_bytes()
     for place in range(len(whole)):
-        for value in 0, 19, 255:
-            path.write_bytes(whole[:place] + bytes([value]) + whole[place + 1 :])
-            try:
-                forms.read(path)
-            except forms.InputError:
-                refused += 1
-    assert refused > 100
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 19]) + whole[place + 1 :])
+        with contextlib.suppress(forms.InputError):
+            close(forms.read(path).arrays["M"], M)
+
+
+@pytest.mark.parametrize("code", [0, 19, 255])
+def test_a_mat_file_that_crashes_its_parser(capsys, tmp_path, code):
+    scipy.io.savemat("in.mat", {"M": M * 1.0, "q": q})
+    content = bytearray((tmp_path / "in.mat").read_bytes())
+    # This is the type code of M's values.
+    content[176] = code
+    (tmp_path / "in.mat").write_bytes(content)
+    assert_refused(capsys, "damaged", "in.mat")
 
 
 def test_a_huge_problem_is_refused_from_its_header(capsys):

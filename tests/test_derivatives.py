@@ -111,7 +111,7 @@ def test_a_failed_qp_spares_a_shared_parameter():
     P, q = np.stack([np.eye(2), np.full((2, 2), np.nan), -np.eye(2)]), np.array([1.0, -2])
 
     def loss(scale, q):
-        sol = solve_qp(P + scale * np.eye(2), q, lb=-5.0)
+        sol = solve_qp(P + scale * np.eye(2)[None], q, lb=-5.0)
         return sol.objective.sum() + sol.x.sum()
 
     of_scale, of_q = jax.grad(loss, (0, 1))(0.0, q)

@@ -11,7 +11,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from reference import close, complementary, definite
 
-from jaxhlcp import solve_lcp
+from jaxhlcp import solve_lcp, solve_qp
 
 SPLIT = PartitionSpec("batch")
 
@@ -36,9 +36,9 @@ def run(function, M, q):
         return x, pullback(0 * x + 1)[0]
 
     program = jax.jit(both).lower(M, q).compile()
-    collectives = r"= (\S+) (?:all-reduce|all-gather|all-to-all|collective-\w+|reduce-scatter)"
+    collectives = r"= (.+) (?:all-reduce|all-gather|all-to-all|collective-\w+|reduce-scatter)"
     return *program(M, q), [
-        shape.split("{")[0] for shape in re.findall(collectives, program.as_text())
+        re.sub(r"{.*?}", "", shape) for shape in re.findall(collectives, program.as_text())
     ]
 
 
@@ -71,6 +71,20 @@ def test_sharded_inputs(rng, kind, mapped):
     assert collectives in (["f64[5,5]"], ["f64[1,5,5]"])
 
 
+def test_a_sharded_qp_with_shared_constraints(rng):
+    mesh, target = mesh_of(AxisType.Explicit), rng.standard_normal((8, 3))
+
+    def total(q, ub):
+        sol = solve_qp(np.eye(3), q, np.ones(3), 9.0, ub=ub)
+        return sol.x.sum(), sol.x
+
+    with jax.set_mesh(mesh):
+        q = jax.device_put(-target, NamedSharding(mesh, SPLIT))
+        of_ub, x = jax.grad(total, 1, has_aux=True)(q, 0.5)
+    close(x, target.clip(max=0.5))
+    close(of_ub, (target > 0.5).sum())
+
+
 WORKER = """
 import sys
 import jax
@@ -87,21 +101,23 @@ mesh = jax.make_mesh((2,), ("batch",), (jax.sharding.AxisType.Auto,))
 mine = -np.full((3, 2), rank + 1, np.float32)
 q = jax.make_array_from_process_local_data(NamedSharding(mesh, PartitionSpec("batch")), mine)
 total = lambda m, q: jaxhlcp.solve_lcp(m * np.eye(2, dtype=np.float32), q).x.sum()
-print("result", *jax.jit(jax.value_and_grad(total))(2.0, q))
+np.save(sys.argv[3], jax.jit(jax.value_and_grad(total))(2.0, q))
 """
 
 
-def test_two_processes_on_loopback():
+def test_two_processes_on_loopback(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    commands = ([sys.executable, "-c", WORKER, address, rank] for rank in "01")
-    workers = [subprocess.Popen(c, stdout=subprocess.PIPE, text=True) for c in commands]
+    workers = [
+        subprocess.Popen([sys.executable, "-c", WORKER, address, rank, tmp_path / rank])
+        for rank in "01"
+    ]
     try:
-        outputs = [worker.communicate(timeout=240)[0] for worker in workers]
+        assert [worker.wait(timeout=240) for worker in workers] == [0, 0]
     finally:
         for worker in workers:
             worker.kill()
     # Σx = 18/m.
-    for output in outputs:
-        close([float(word) for word in output.split("result")[1].split()], [9, -4.5], 1e-5)
+    for rank in "01":
+        close(np.load(tmp_path / f"{rank}.npy"), [9, -4.5], 1e-5)

@@ -19,6 +19,7 @@ def patch(monkeypatch):
     yield monkeypatch
     monkeypatch.undo()
     loader.load.cache_clear()
+    jax.clear_caches()
 
 
 def uses_kernel(**keywords):

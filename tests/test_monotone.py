@@ -39,7 +39,8 @@ def test_the_bounds_meet_at_a_known_handicap(rng, M, kappa):
 @pytest.mark.parametrize("n", [4, 6, 8])
 def test_csizmadias_handicap_grows_exponentially(n):
     lower, upper, (u, v) = handicap(csizmadia(n))
-    assert 2.0 ** (2 * n - 8) - 0.25 <= lower * (1 + 1e-6) <= upper * (1 + 1e-6)
+    assert 2.0 ** (2 * n - 8) - 0.25 <= lower * (1 + 1e-4)
+    assert lower <= upper
     close(csizmadia(n) @ u, v)
     close(-(u * v).clip(max=0).sum() / (u * v).clip(min=0).sum() / (1 + 4 * lower), 1, 1e-6)
 

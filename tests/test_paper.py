@@ -28,7 +28,7 @@ def test_figure_2(rng, kind, kappa):
     sol = solve(Q, R, b, method=kind(kappa, RHO, RHO), tol=EPSILON, record=True)
     assert sol.success
     close(sol.x, x, 10 * EPSILON)
-    steps = int(sol.steps)
+    steps, factorizations = int(sol.steps), int(sol.factorizations)
     log = {name: np.asarray(entries)[:steps] for name, entries in vars(sol.history).items()}
     assert np.isnan(sol.history.mu[steps:]).all()
 
@@ -43,10 +43,10 @@ def test_figure_2(rng, kind, kappa):
     close(log["residual"], log["nu"] * r0, 1e-10)
     most_centering = math.ceil(math.log2(math.log2(1 / tau**2)))  # (16)
     assert log["centering_steps"].max() <= most_centering
-    assert sol.factorizations == steps + log["centering_steps"].sum()
+    assert factorizations == steps + log["centering_steps"].sum()
 
     reduction = math.log(max(N * RHO**2, r0) / EPSILON)
-    assert sol.factorizations <= (1 + most_centering) * reduction / theta  # Theorem 5.1
+    assert factorizations <= (1 + most_centering) * reduction / theta  # Theorem 5.1
     if kind is ShortStep:
         close(log["theta"], theta)
         assert abs(steps - reduction / -math.log1p(-theta)) <= 2

@@ -92,7 +92,8 @@ def test_infeasible_pairs_come_with_a_ray(rng, method):
     M = project @ definite(rng, BATCH, N, skew=1) @ project
     q = np.matvec(project, rng.standard_normal((*BATCH, N))) - y
     T = 10 ** rng.uniform(-3, 3, (*BATCH, N, 1)) * np.eye(N)[rng.permutation(N)]
-    data = T @ M, -T, -np.matvec(T, q)
+    of_x, of_s = 10 ** rng.uniform(-2, 2, (2, *BATCH, 1, N))
+    data = T @ M * of_x, -T * of_s, -np.matvec(T, q)
     sol = solve(*data, method=method)
     assert (sol.status == int(Status.INFEASIBLE)).all()
     for arrays in zip(sol.certificate, *data, strict=True):
@@ -126,12 +127,11 @@ def test_warm_starts(rng, method):
         close(solve(Q, R, b, init=start, method=method).x, x)
 
 
-def test_the_step_limit_is_reported(rng):
-    data, _, _ = planted_hlcp(rng, (4,), 40)
-    sol = solve(*data, max_steps=1, record=True)
+def test_the_step_limit_is_reported():
+    sol = solve_lcp(np.eye(2), [-1, 1], smoothing=1e-6, max_steps=1, record=True)
     assert (sol.status == int(Status.STEP_LIMIT)).all()
     assert (sol.steps == 1).all()
-    assert ((sol.history.theta > 0) & (sol.history.smallest > 0)).all()
+    assert ((sol.history.theta > 0.5) & (sol.history.smallest > 0)).all()
 
 
 def test_a_tolerance_below_rounding_is_not_called_met(rng):

@@ -1,8 +1,12 @@
 """Reading .npz and .mat files, shapes before values, and writing .npz files."""
 
 import contextlib
+import io
+import json
 import math
 import os
+import subprocess
+import sys
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -10,7 +14,6 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import scipy.io
 import scipy.sparse
 
 _SAVE_V7 = "Save it again with save('-v7', 'problem.mat')."
@@ -44,7 +47,7 @@ class Archive(Protocol):
 
     def declared(self, name: str) -> Declared: ...
 
-    def load(self, name: str) -> Any: ...
+    def load(self, names: list[str]) -> dict[str, Any]: ...
 
 
 def open_archive(path: Path) -> Archive:
@@ -111,16 +114,17 @@ class _Npz:
             raise _not_numbers(name, dtype)
         return Declared(shape)
 
-    def load(self, name: str) -> Any:
+    def load(self, names: list[str]) -> dict[str, Any]:
         with _parsing(self._path), np.load(self._path, allow_pickle=False) as archive:
-            return archive[name]
+            return {name: archive[name] for name in names}
 
 
 class _Mat:
     def __init__(self, path: Path) -> None:
         self._path = path
-        with _parsing(path), path.open("rb") as file:
-            self._listing = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
+        with _parsing(path):
+            listing = json.loads(self._ask([]))
+        self._listing = {name: (tuple(shape), kind) for name, shape, kind in listing}
         self.names = list(self._listing)
 
     def declared(self, name: str) -> Declared:
@@ -129,14 +133,25 @@ class _Mat:
             raise _not_numbers(name, f"a MATLAB {kind}")
         return Declared(shape, maybe_sparse=kind == "sparse")
 
-    def load(self, name: str) -> Any:
-        with _parsing(self._path), self._path.open("rb") as file:
-            array = scipy.io.loadmat(file, variable_names=[name], spmatrix=False)[name]
-            if scipy.sparse.issparse(array) and array.format == "csc":
-                array.check_format(full_check=True)
-        if array.dtype.kind not in "fiub":
-            raise _not_numbers(name, array.dtype)
-        return array
+    def load(self, names: list[str]) -> dict[str, Any]:
+        arrays = {}
+        with _parsing(self._path), np.load(io.BytesIO(self._ask(names))) as parts:
+            for name in names:
+                array = arrays[name] = parts[name]
+                if array.dtype.kind not in "fiub":
+                    raise _not_numbers(name, array.dtype)
+                if f"{name} rows" in parts:
+                    places = parts[f"{name} rows"], parts[f"{name} columns"]
+                    arrays[name] = scipy.sparse.coo_array((array, places), self._listing[name][0])
+        return arrays
+
+    def _ask(self, names: list[str]) -> bytes:
+        command = [sys.executable, "-P", Path(__file__).with_name("mat_reader.py"), self._path]
+        done = subprocess.run([*command, *names], capture_output=True)
+        if done.returncode != 0:
+            said = done.stderr.decode(errors="replace").splitlines()
+            raise ValueError(said[-1] if said and done.returncode == 1 else "the reader crashed")
+        return done.stdout
 
 
 def check_target(path: Path, source: Path | None) -> None:

@@ -77,7 +77,8 @@ def read(path: Path) -> Batch:
     shape = declared[source[form.needed[0]]].shape or (1,)
     n = max(shape) if form is LP and shape[1:] == (1,) else shape[-1]
     _check_sizes(form, n, declared)
-    arrays = {name: archive.load(key) for name, key in source.items()}
+    loaded = archive.load(list(declared))
+    arrays = {name: loaded[key] for name, key in source.items()}
     return Batch(form, n, _shaped(form, n, _dense_or_banded(form, n, arrays)))
 
 

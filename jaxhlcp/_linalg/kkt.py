@@ -123,7 +123,7 @@ def concatenate(parts: Sequence[Array], axis: int) -> Array:
 class _Factors(NamedTuple):
     flat: Float[Array, "batch entries"]
     order: Int[Array, "batch rows"]
-    index: Int[Array, "batch kept"]
+    kept: Int[Array, "batch kept"]
     reciprocal: Vector
 
 

@@ -100,8 +100,11 @@ class HighOrder(Method):
         zero = jnp.zeros(len(problem.b), jnp.int32)
         # A record is to show the path, which a good guess would skip.
         guess = init[0] - init[1] if init is not None else None if record else first_guess(problem)
-        on = (zero == 0) & (guess is not None) & ~_smoothed(problem)
-        guess = problem.origin if guess is None else jnp.where(jnp.isfinite(guess), guess, 0.0)
+        # Without a load the origin is a solution, and no other has a small relative residual.
+        idle = ((problem.b == 0) & (problem.origin == 0)).all(-1)
+        on = (idle | (guess is not None)) & ~_smoothed(problem)
+        guess = problem.origin if guess is None else guess
+        guess = jnp.where(jnp.isfinite(guess) & ~idle[:, None], guess, 0.0)
         return _State(_start(problem, zero), _new_search(on, guess)), problem.origin, zero + RUNNING
 
     def _step(self, problem: Problem, state: _State, request: Request) -> tuple[_State, Move]:

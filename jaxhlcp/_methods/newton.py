@@ -76,10 +76,10 @@ def direction(
     return Iterate(dx, gap, jnp.where(problem.bounded, (change - point.z * gap) / point.gap, 0.0))
 
 
-def as_point(problem: Problem, point: Iterate, kept: Vector | float = 1.0) -> Point:
+def as_point(problem: Problem, point: Iterate, kept: Vector | None = None) -> Point:
     """The pair (x, s). Near a bound, x is placed from its gap, of which the share `kept` stays."""
     near = problem.bounded & (point.gap < point.z) & (point.gap <= point.gap[:, ::-1])
-    placed = problem.bounds + problem.sign * point.gap * jnp.atleast_2d(kept)[:, None]
+    placed = problem.bounds + problem.sign * point.gap * (1.0 if kept is None else kept[:, None])
     x = point.x
     for side in range(near.shape[1]):
         x = jnp.where(near[:, side], placed[:, side], x)
