@@ -127,7 +127,8 @@ def _advance(
     best = select(better, new, old.best)
     within_tol = old.within_tol + (move.settled & (best.residual <= tol)).astype(jnp.int32)
     aim = tol if method._absolute else constants.aim * tol
-    accurate = (move.settled & (new.residual <= aim)) | (within_tol > _PATIENCE)
+    accurate = (move.settled & (new.residual <= aim)) | (move.final & (new.residual <= tol))
+    accurate |= within_tol > _PATIENCE
 
     reason = move.status
     nearly = (reason == int(Status.STALLED)) & (best.residual <= constants.nearly * tol)

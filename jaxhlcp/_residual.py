@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxhlcp._control import select
+from jaxhlcp._linalg.bands import Bands
 from jaxhlcp._problem import Point, Problem
 from jaxhlcp._solution import Status
 from jaxhlcp._types import Count, Number, Vector
@@ -91,8 +92,10 @@ def _yardstick(problem: Problem, x: Vector, s: Vector, size: Vector) -> Vector:
         load += jnp.sqrt(problem.target)
     load = load.max(-1, keepdims=True) + constants.tiny / constants.eps
     rounding = _ROUNDINGS * constants.eps / constants.tol
+    # The terms of a difference operator cancel, and can hide the whole of b.
+    share = constants.aim if isinstance(problem.system.Q, Bands) else 1.0
     return jnp.maximum(
-        jnp.clip(size, constants.row_floor * load, load),
+        jnp.clip(share * size, constants.row_floor * load, load),
         rounding * jnp.minimum(size, constants.growth * load),
     )
 

@@ -81,6 +81,7 @@ class Feasible(PaperMethod):
             begins=jnp.ones_like(reached),
             ends=jnp.ones_like(reached),
             settled=reached,
+            final=False,
             status=end_status(~(delta <= self._quadratic_region), exhausted),
             directions=[],
             struggling=False,

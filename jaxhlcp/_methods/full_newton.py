@@ -200,6 +200,7 @@ class InfeasibleStart(PaperMethod):
             begins=~centering,
             ends=ends,
             settled=ends & reached,
+            final=False,
             status=end_status(broken, ends & exhausted),
             directions=[],
             struggling=False,

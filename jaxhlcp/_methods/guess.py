@@ -1,4 +1,4 @@
-"""A first guess at the active set, from a fixed number of cheap first-order steps.
+"""A first guess at the active set, from steps that cost far less than the loop's.
 
 Nothing depends on their convergence: a poor guess costs a vertex step or two. The guess is the
 vector x − s of vertex.py.
@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxhlcp._control import tie
+from jaxhlcp._control import repeat, select, tie
+from jaxhlcp._linalg.bands import Bands
 from jaxhlcp._linalg.dense import EXACT, Dense, diagonal_matrix
 from jaxhlcp._linalg.kkt import KKT, concatenate
+from jaxhlcp._linalg.system import Weights
 from jaxhlcp._problem import Problem
-from jaxhlcp._types import Number, Vector
+from jaxhlcp._types import Flag, Mask, Number, Vector
 
 # On the benchmark's positive definite LCPs, this many steps leave nine guesses in ten exact.
 PROJECTED_STEPS = 20
@@ -24,11 +26,21 @@ _PENALTY = 7.0
 _PROXIMAL = 1e-3
 # Over-relaxation. It must stay below 2.
 _RELAXATION = 1.8
+# Each step multiplies the stiffness by this. With 3 or more, the edge of a contact zone falls
+# behind on obstacle problems, and never catches up.
+_STIFFEN = 2.5
+# After a step that changed no contact, the factor is this instead.
+_STIFFEN_AT_REST = 256.0
+# The first stiffness, times 1/n², is a few times the smallest eigenvalue of a second difference.
+# At the last one, a spring gives way by less than one entry.
+_FIRST_STIFFNESS, _LAST_STIFFNESS = 16.0, 16.0
 
 
 def first_guess(problem: Problem) -> Vector | None:
-    """A guess for a dense LCP or a QP, and `None` for other problems."""
+    """A guess for the problem, or `None` for an LP or a dense HLCP."""
     Q = problem.system.Q
+    if isinstance(Q, Bands):
+        return _by_stiffening(problem)
     if isinstance(Q, KKT) and Q.P is not None:
         return _by_splitting(problem, Q, Q.P)
     return _by_projection(problem) if isinstance(Q, Dense) and problem.system.R is None else None
@@ -88,3 +100,30 @@ def _by_splitting(problem: Problem, kkt: KKT, P: Dense) -> Vector:
     v = lax.fori_loop(0, _SPLITTING_STEPS, step, tie(jnp.zeros_like(problem.b), problem))
     inside = jnp.clip(v, low, high)
     return weight * (v - inside) + jnp.where(kkt.primal, inside, inside + problem.b)
+
+
+def _by_stiffening(problem: Problem) -> Vector:
+    """Newton steps on bounds that are springs, and grow stiffer (a Moreau–Yosida path).
+
+    On a difference operator, a vertex step moves the edge of a contact zone by one entry. Springs
+    of stiffness k move it by about 1/√k entries, so the steps grow only with log n.
+    """
+
+    def pressed(guess: Vector) -> Mask:
+        return (guess <= problem.lb) | (guess >= problem.ub)
+
+    def step(state: tuple[Vector, Number, Flag]) -> tuple[Vector, Number, Flag]:
+        guess, stiffness, going = state
+        soft = jnp.where(problem.fixed, 0.0, 1 / (1 + stiffness[:, None]))
+        w = jnp.where(pressed(guess), soft, 1.0)
+        base = jnp.clip(guess, problem.lb, problem.ub)
+        solve = problem.system.solver(Weights(w, 1 - w), problem.precision.shift)
+        new = base + solve(problem.b - problem.system.apply(base, 0 * base), jnp.inf * stiffness)
+        moved = (pressed(new) != pressed(guess)).any(-1)
+        stiffer = jnp.where(moved, _STIFFEN * stiffness, _STIFFEN_AT_REST * stiffness)
+        return select(going, new, guess), stiffer, going & (stiffness < _LAST_STIFFNESS)
+
+    least = max(_FIRST_STIFFNESS / problem.b.shape[1] ** 2, problem.precision.eps)
+    softest = jnp.full_like(problem.b[:, 0], least)
+    start = problem.origin, softest, softest > 0
+    return repeat(lambda state: state[2].any(), step, start, problem)[0]

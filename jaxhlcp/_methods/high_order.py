@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxhlcp._control import if_any, select, tie
+from jaxhlcp._linalg.bands import Bands
 from jaxhlcp._linalg.system import Solver, Weights, peak
 from jaxhlcp._methods import arc, newton, vertex
 from jaxhlcp._methods.guess import first_guess
@@ -131,11 +132,18 @@ class HighOrder(Method):
         new = _restart(problem, new, again, request)
         last = path.restarts > _RESTARTS
         given_up = (last & ~searched.search.on) | (exhausted & _smoothed(problem))
+        settled, final = jnp.ones_like(last), False
+        if isinstance(problem.system.Q, Bands):
+            # A difference operator has small residuals far from its solution. So only a vertex
+            # that breaks no bound will do, or the very end of the path.
+            final = search.on & (searched.search.fewest == 0)
+            settled = final | _smoothed(problem) | (path.nu < problem.precision.eps)
         return new, Move(
             point=point,
             begins=~search.on | last | (request.factorizations == 0),
             ends=~new.search.on | last,
-            settled=jnp.ones_like(last),
+            settled=settled,
+            final=final,
             status=jnp.where(given_up, jnp.int32(Status.STALLED), RUNNING),
             directions=[point, (w.x * u, -w.s * u)],
             struggling=slow | ((path.restarts > 0) & (search.tries < BLOCK_FLIPS)),

@@ -31,6 +31,8 @@ class Move(NamedTuple):
     ends: Flag
     # Whether the loop may end here if the candidate's residual is small enough.
     settled: Flag
+    # Whether more steps could not improve on the candidate, so that `tol` is aim enough.
+    final: Flag | bool
     # `RUNNING`, or the status to end with unless the check finds a solution.
     status: Count
     # Directions in which the iterates may be diverging, and which problems show signs of it.
