@@ -60,7 +60,7 @@ def with_piqp(q: np.ndarray, exact: np.ndarray) -> tuple[float, float]:
         return solver.result.x.copy()
 
     for scale in 1.0, 1 / (n + 1):
-        for eps in 1e-4, 1e-6, 1e-8, 1e-10, 1e-12:
+        for eps in np.geomspace(1e-3, 1e-12, 10):
             start = time.perf_counter()
             error = abs(run(scale, eps) - exact).max()
             trials.append((time.perf_counter() - start, error))
@@ -72,7 +72,7 @@ def with_piqp(q: np.ndarray, exact: np.ndarray) -> tuple[float, float]:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print(measure.hardware())
-    measure.header("n", "solver", "seconds", "error", "factorizations", "peak MB")
+    measure.header("n", "solver", "seconds", "error", "peak MB")
     for n in 999, 9_999, 99_999, 999_999:
         q, exact = obstacle(n)
         bands = (n + 1) ** 2 * np.outer([-1.0, 2, -1], np.ones(n))
@@ -80,9 +80,9 @@ def main() -> None:
         job = functools.partial(measure.compiled(jaxhlcp.solve_lcp, *arguments)[0], *arguments)
         memory, sol = measure.peak_megabytes(job), job()
         error = float(abs(sol.x - exact).max()) if sol.success else np.nan
-        measure.row((n, "jaxhlcp", measure.fastest({0: job})[0], error, sol.factorizations, memory))
+        measure.row((n, "jaxhlcp", measure.fastest({0: job})[0], error, memory))
         for name, peer in ("projected SOR", projected_sor), ("PIQP", with_piqp):
-            measure.row((n, name, *peer(q, exact), None, None))
+            measure.row((n, name, *peer(q, exact), None))
 
 
 if __name__ == "__main__":
