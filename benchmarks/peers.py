@@ -71,6 +71,16 @@ def plot(rows: list[Row], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
+def _cases(arguments: argparse.Namespace, dtype: str) -> Iterator[Case]:
+    # With a ridge of 1e-6, float32 could not tell the matrix from a singular one.
+    ridge = 1e-6 if dtype == "float64" else 1e-3
+    for family in arguments.families:
+        if family in FAMILIES:
+            yield from (problems.lcp(family, n, ridge=ridge) for n in arguments.sizes)
+        else:
+            yield problems.qp() if family == "QP" else problems.contact(arguments.contact)
+
+
 def main() -> None:
     families = [*FAMILIES, "QP", "contact"]
     parser = argparse.ArgumentParser(description=__doc__)
@@ -84,10 +94,6 @@ def main() -> None:
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
 
-    chosen = arguments.families
-    cases = [problems.lcp(f, n) for f in FAMILIES if f in chosen for n in arguments.sizes]
-    cases += [problems.qp()] if "QP" in chosen else []
-    cases += [problems.contact(arguments.contact)] if "contact" in chosen else []
     print(measure.hardware())
     measure.header(
         *("dtype", "family", "n", "solver", "µs", "µs with gradient", "worst residual"),
@@ -95,7 +101,7 @@ def main() -> None:
     )
     rows = []
     for dtype in arguments.dtypes:
-        for case in cases:
+        for case in _cases(arguments, dtype):
             for row in compare(case, getattr(np, dtype), arguments.solvers):
                 measure.row(row)
                 rows.append(row)

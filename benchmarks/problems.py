@@ -29,11 +29,11 @@ class Case(NamedTuple):
         return len(self.arrays) == 4
 
 
-def lcp(family: str, n: int, batch: int | None = None) -> Case:
-    """M = AAᵀ/n + 0.1·I. "unsymmetric" adds a skew part. "singular" has rank n/2, plus 1e-6·I."""
+def lcp(family: str, n: int, batch: int | None = None, ridge: float = 1e-6) -> Case:
+    """M = AAᵀ/n + 0.1·I. "unsymmetric" adds a skew part. "singular" is rank n/2 plus ridge·I."""
     rng, batch = np.random.default_rng(n), batch or BATCHES[n]
     A = rng.standard_normal((batch, n, n // 2 if family == "singular" else n))
-    M = A @ A.mT / n + (1e-6 if family == "singular" else 0.1) * np.eye(n)
+    M = A @ A.mT / n + (ridge if family == "singular" else 0.1) * np.eye(n)
     if family == "unsymmetric":
         B = rng.standard_normal((batch, n, n))
         M += (B - B.mT) / np.sqrt(n)

@@ -16,7 +16,7 @@ from jaxhlcp._solve import solve, solve_lcp
 # No array, matrix to be factored or result may hold more numbers: 16 GiB in float64.
 MOST_NUMBERS = 2**31
 # A sparse matrix with this many rows is `Banded` if its band takes up at most this share of them.
-# With a wider band or fewer rows, the dense solver is as fast.
+# With a wider band or fewer rows, there is little to save.
 _BANDED_FROM = 500
 _BANDED_SHARE = 0.1
 _MATRICES = ("Q", "R", "M", "P", "G", "A")

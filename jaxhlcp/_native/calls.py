@@ -22,7 +22,7 @@ from jaxhlcp._precision import precision
 from jaxhlcp._problem import Data, Point
 from jaxhlcp._types import Count
 
-# Above this order, LAPACK's factorization on several threads is ahead of the kernel's on one.
+# The kernel factors a matrix on one thread. Above this order that is left to LAPACK's several.
 _LARGEST_ORDER = 1024
 # Up to this many matrix entries, vectors across problems are faster than vectors within one.
 _MOST_ENTRIES_ACROSS = 24**2
