@@ -31,9 +31,9 @@ _MOST_ENTRIES_ACROSS = 24**2
 _MOST_INEQUALITIES = 4
 # A small factorization is so quick that only this many guessing steps, times √n, pay.
 _GUESS_STEPS_PER_ROOT = 2.5
-# If the first vertex breaks more than this share of its conditions, flipping one index at a time
-# is quicker than more vertex steps. Across problems it always is, since all would wait for one.
-_RETRY_SHARE = 0.125
+# If the first vertex breaks more than this many of its conditions, and more than this share,
+# flipping one index at a time is quicker than more vertex steps.
+_RETRY_COUNT, _RETRY_SHARE = 3, 0.125
 # The common case is over by then. The rest is better served by the loop's restarts.
 _MAX_STEPS = 40
 
@@ -148,7 +148,7 @@ def _settings(
         "max_steps": min(options.max_steps, _MAX_STEPS),
         "stall_steps": high_order.STALL_STEPS,
         "guess_steps": guess_steps(_sizes(Q)[0]),
-        "most_violations": 0 if across else int(_RETRY_SHARE * sum(_sizes(Q))),
+        "most_violations": max(_RETRY_COUNT, int(_RETRY_SHARE * sum(_sizes(Q)))),
         "block_flips": high_order.BLOCK_FLIPS,
         "scaling_passes": _scaling.PASSES,
         "refinement_passes": linear.MAX_PASSES,
