@@ -38,6 +38,17 @@ def tie(tree: T, source: Any) -> T:
     return jax.tree.map(lambda leaf: lax.select_n(first, leaf), tree)
 
 
+def after(earlier: Array, array: Array) -> Array:
+    """Return `array` unchanged, but not before `earlier` has been computed.
+
+    On a CPU, jaxlib's batched LAPACK calls block a thread of the pool while they wait for the
+    others, so independent calls can deadlock. XLA drops an `optimization_barrier` before it orders
+    its work, and so the dependence has to be a real one.
+    """
+    entry = earlier[(0,) * earlier.ndim]
+    return jnp.where((entry > 0) & (entry < 0), jnp.zeros_like(array), array)
+
+
 def repeat(
     unfinished: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], start: T, data: Any
 ) -> T:

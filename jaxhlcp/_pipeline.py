@@ -6,6 +6,8 @@ from jaxtyping import Array, Int
 from jaxhlcp import _loop
 from jaxhlcp._batching import batch_size, batched, expand, gather
 from jaxhlcp._chunks import Index, by_platform, cpu_chunk, drain
+from jaxhlcp._control import after
+from jaxhlcp._linalg.kkt import KKT
 from jaxhlcp._linalg.system import Scaling
 from jaxhlcp._loop import Result
 from jaxhlcp._native import calls as native
@@ -89,4 +91,7 @@ def _solve_chunk(
     data = data.with_own_b(len(wanted))
     status = jnp.where(wanted, starting_status(data), int(Status.INVALID_INPUT))
     problem = scale(data, equilibrate(data.Q, data.R, data.b) if shared is None else shared)
+    if isinstance(data.Q, KKT):
+        # The test of convexity and the first guess each factor a matrix.
+        problem = problem._replace(b=after(status, problem.b))
     return _loop.run(problem, expand(init, len(wanted)), status, options, leave)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxhlcp._control import if_any, select
+from jaxhlcp._control import after, if_any, select
 from jaxhlcp._linalg import dense
 from jaxhlcp._linalg.dense import EXACT, Dense, diagonal_matrix, take
 from jaxhlcp._linalg.matrix import Inverse, Term
@@ -105,7 +105,7 @@ class KKT:
         floored = jnp.concatenate([x_part, jnp.maximum(z_part, floor), y_part], axis=1)
         quick = _Elimination(kkt, left, right, floored, 0)
         quick_factors = quick.factor()
-        stable_factors = if_any(careful, stable.factor)
+        stable_factors = if_any(after(quick_factors.order, careful), stable.factor)
 
         def inverse(rhs: Vector) -> Vector:
             u = quick.solve(quick_factors, rhs)

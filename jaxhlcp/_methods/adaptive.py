@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxhlcp._control import tie
+from jaxhlcp._control import after, tie
 from jaxhlcp._methods.full_newton import Center, InfeasibleStart, Newton
 from jaxhlcp._methods.newton import Iterate
 from jaxhlcp._problem import Problem
@@ -35,7 +35,7 @@ class Adaptive(InfeasibleStart):
         # Going on by `extra` along this direction lowers the residual and the products alike.
         # If the products stayed at the old μ, as in (13), θ could not exceed about 1/√n.
         change = (problem.smoothing - center.mu(problem))[:, None, None]
-        onward = solve(center.r0.times(center.nu), change)
+        onward = solve(center.r0.times(center.nu), after(point.x, change))
 
         def moved(extra: Number) -> Iterate:
             return point.moved(
