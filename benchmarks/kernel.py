@@ -24,17 +24,18 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     solve = functools.partial(jaxhlcp.solve_lcp, method=jaxhlcp.HighOrder(native=True))
     square = np.ones((2048, 2048))
+    # This is timed apart, since the threads of BLAS go on spinning after a call.
+    peak = 2 * len(square) ** 3 / measure.fastest({0: lambda: square @ square})[0] / 1e9
     print(measure.hardware())
     measure.header("n", "GFLOP/s", "of a large matrix product", "share, %", "µs for one problem")
     for n in 8, 32, 256:
         arrays = problems.lcp("definite", n).arrays
-        jobs = {"peak": lambda: square @ square}
+        jobs = {}
         for name, given in ("batch", arrays), ("one", [array[0] for array in arrays]):
             given = jax.device_put(given)
             jobs[name] = functools.partial(measure.compiled(solve, *given)[0], *given)
         seconds = measure.fastest(jobs)
         rate = _operations(jobs["batch"]()) / seconds["batch"] / 1e9
-        peak = 2 * len(square) ** 3 / seconds["peak"] / 1e9
         measure.row((n, rate, peak, 100 * rate / peak, 1e6 * seconds["one"]))
 
 
