@@ -116,7 +116,9 @@ def _tangent(data: Data, change: Data, result: Result, options: Options) -> Poin
 
     rhs = change.b - change.Q.matvec(user_x)
     if change.R is not None:
-        rhs -= change.R.matvec(user_s)
+        # This mask gives R a cotangent of its own. If Q shared it, then under `vmap` XLA would
+        # store its broadcast: an n × n array for each problem.
+        rhs -= masked(change.R.matvec(user_s))
     rhs = scale.row * rhs
     if any(moved is not None for moved in (*bounds, change.mu)):
         rhs -= problem.system.apply(masked(x_shift), masked(s_shift))
