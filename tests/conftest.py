@@ -1,8 +1,13 @@
+import importlib.metadata
 import os
 
 # The tests compile some two hundred programs and run each briefly, so XLA optimizes little.
 os.environ.setdefault(
-    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    # Later versions abort on this flag.
+    + " --xla_cpu_use_fusion_emitters=false"
+    * importlib.metadata.version("jaxlib").startswith("0.10."),
 )
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
