@@ -75,6 +75,9 @@ def on_each_device(function: Callable[..., T], *arguments: Any) -> T:
         return function(*tie(arguments, arguments))
     if AxisType.Explicit in mesh.axis_types:
         axes = next((kind.sharding.spec[0] for kind in types if kind.sharding.spec[0]), None)
+        if axes is None and size == 1:
+            # A `vmap` may hold the mesh's axes. Its rule comes back here with the whole batch.
+            return function(*arguments)
     else:
         # With automatic axes the layout is not known yet, so the batch is spread over them all.
         axes = mesh.axis_names if size % mesh.size == 0 else None
