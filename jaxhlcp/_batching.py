@@ -78,11 +78,11 @@ def on_each_device(function: Callable[..., T], *arguments: Any) -> T:
         if axes is None and size == 1:
             # A `vmap` may hold the mesh's axes. Its rule comes back here with the whole batch.
             return function(*arguments)
-    else:
+    elif size % mesh.size == 0:
         # With automatic axes the layout is not known yet, so the batch is spread over them all.
-        axes = mesh.axis_names if size % mesh.size == 0 else None
-        if axes is None:
-            return function(*arguments)
+        axes = mesh.axis_names
+    else:
+        return function(*arguments)
     specs = jax.tree.map(lambda leaf: PartitionSpec(axes if len(leaf) > 1 else None), arguments)
     if AxisType.Explicit in mesh.axis_types:
         layouts = jax.tree.map(lambda spec: jax.sharding.NamedSharding(mesh, spec), specs)

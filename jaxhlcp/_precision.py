@@ -27,6 +27,10 @@ class Precision(NamedTuple):
     # Entries of b that push x nowhere count towards its size only up to this multiple of those
     # that do. Otherwise a stand-in for infinity, such as 1e20, would set the scale.
     slack_limit: float
+    # A QP's constraints that the origin breaks by less than this, about sqrt(eps), may do so by
+    # rounding. A larger lack tells the size of x, to within the factor `reach`.
+    least_lack: float
+    reach: float
     # Added to the diagonal of K, so that a singular vertex can be factored.
     shift: float
     # The same for derivatives, where rounding in a null space is magnified by eps / shift.
@@ -59,6 +63,8 @@ _FLOAT64 = Precision(
     row_floor=1e-3,
     growth=3e11,
     slack_limit=1e3,
+    least_lack=1e-8,
+    reach=1e4,
     shift=1e-11,
     derivative_shift=1e-10,
     condensed_shift=1e-8,
@@ -77,6 +83,8 @@ _FLOAT32 = Precision(
     row_floor=1e-1,
     growth=1e3,
     slack_limit=1.0,
+    least_lack=3e-4,
+    reach=1e2,
     shift=1e-6,
     derivative_shift=1e-5,
     condensed_shift=3e-4,

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 
 from jaxhlcp._control import select
 from jaxhlcp._linalg.bands import Bands
+from jaxhlcp._linalg.kkt import KKT
 from jaxhlcp._problem import Point, Problem
 from jaxhlcp._solution import Status
-from jaxhlcp._types import Count, Number, Vector
+from jaxhlcp._types import Count, Mask, Number, Vector
 
 # At the default tolerance, a row may be off by this many roundings of its terms.
 _ROUNDINGS = 8
@@ -84,20 +85,47 @@ def _yardstick(problem: Problem, x: Vector, s: Vector, size: Vector) -> Vector:
     """
     constants = problem.precision
     gap = jnp.minimum(x - problem.lb, problem.ub - x)
+    # A slack row does not act on x, however large its entry of b. The bound does instead.
+    acting, held = abs(s) <= gap, abs(s) >= gap
     load = abs(problem.b)
     if problem.system.R is None:
-        # A slack row does not act on x, however large its entry of b. The bound does instead.
-        load = jnp.where(abs(s) <= gap, load, 0.0) + jnp.where(abs(s) >= gap, abs(x), 0.0)
+        load = jnp.where(acting, load, 0.0) + jnp.where(held, abs(x), 0.0)
     if problem.target is not None:
         load += jnp.sqrt(problem.target)
     load = load.max(-1, keepdims=True) + constants.tiny / constants.eps
+    least = load
+    if isinstance(problem.system.Q, KKT):
+        least = _block_load(problem, problem.system.Q, load, size, acting)
     rounding = _ROUNDINGS * constants.eps / constants.tol
     # The terms of a difference operator cancel, and can hide the whole of b.
     share = constants.aim if isinstance(problem.system.Q, Bands) else 1.0
     return jnp.maximum(
-        jnp.clip(share * size, constants.row_floor * load, load),
+        jnp.clip(share * size, constants.row_floor * least, load),
         rounding * jnp.minimum(size, constants.growth * load),
     )
+
+
+def _block_load(problem: Problem, kkt: KKT, load: Vector, size: Vector, acting: Mask) -> Vector:
+    """The part of a QP's `load` that reaches each row.
+
+    The rows of x are in units of cost, and the constraints are not. Scaling only guesses at the
+    ratio, so one block's load could excuse any error in the other. Each block has its own largest
+    row instead, or what P carries over to it. A block with no data takes the whole load.
+    """
+    scale = problem.system.scaling
+    to_costs = to_constraints = jnp.zeros_like(load)
+    if kkt.P is not None:
+        curvature = jnp.diagonal(kkt.P.data, axis1=1, axis2=2) * kkt.split(scale.row * scale.x)[0]
+        to_costs = load * curvature.max(-1, keepdims=True)
+        # If every variable is curved, the costs alone give x a size.
+        to_constraints = jnp.where((curvature > 0).all(-1, keepdims=True), load, to_costs)
+
+    def of(block: Mask, carried: Vector) -> Vector:
+        loaded = (block & acting & (problem.b != 0)).any(-1, keepdims=True)
+        largest = jnp.where(block & acting, size, 0.0).max(-1, keepdims=True)
+        return jnp.where(loaded, jnp.clip(largest, carried, load), load)
+
+    return jnp.where(kkt.primal, of(kkt.primal, to_costs), of(~kkt.primal, to_constraints))
 
 
 def _absolute(problem: Problem, x: Vector, s: Vector, error: Vector) -> Number:

@@ -12,11 +12,17 @@ from jaxhlcp._control import repeat
 from jaxhlcp._linalg.kkt import KKT
 from jaxhlcp._linalg.matrix import Matrix
 from jaxhlcp._linalg.system import Scaling
+from jaxhlcp._precision import precision
 from jaxhlcp._problem import Data, Problem
 from jaxhlcp._types import Mask, Vector
 
 # Each pass of Ruiz's method halves the exponents of the imbalance, so ten cover any input.
 PASSES = 10
+# Data from this size on, such as the customary 1e20, are taken to stand in for infinity when the
+# unit of a QP's objective is chosen. They still count in the problem.
+HUGE = 1e19
+# No slack row keeps an entry of b that is more than this multiple of the others' size.
+_FAR_SLACK = 100.0
 
 
 def equilibrate(Q: Matrix, R: Matrix | None, like: Vector) -> Scaling:
@@ -54,7 +60,7 @@ def scale(data: Data, matrices: Scaling) -> Problem:
     if isinstance(data.Q, KKT):
         matrices = _balance_costs(data, data.Q, matrices)
     problem = Problem.scaled(data, matrices)
-    size = abs(problem.b)
+    size, slack = abs(problem.b), None
     if data.R is None:
         x = problem.origin
         s = -problem.equation_residual(x, jnp.zeros_like(x))
@@ -66,6 +72,11 @@ def scale(data: Data, matrices: Scaling) -> Problem:
         size = jnp.maximum(size, jnp.sqrt(problem.target))
     factor = _power_of_two(size.max(-1, keepdims=True))
     row, x, s = matrices
+    if slack is not None:
+        # The rounding of a huge slack would drown the other rows, so its row and column shrink,
+        # as far as they safely can without underflow.
+        far = jnp.where(slack & (problem.origin == 0), abs(problem.b) / (_FAR_SLACK * factor), 0.0)
+        row = x = x / _power_of_two(jnp.clip(far, 1.0, problem.precision.tiny ** (-2 / 3)))
     return Problem.scaled(data, Scaling(row / factor, x * factor, s if s is None else s * factor))
 
 
@@ -88,17 +99,27 @@ def _balance_costs(data: Data, kkt: KKT, matrices: Scaling) -> Scaling:
     """
     d, primal = matrices.row, kkt.primal
 
-    def typical(*parts: tuple[Vector, Mask]) -> Float[Array, "#batch 1"]:
+    def typical(*parts: tuple[Vector, Vector, Mask]) -> Float[Array, "#batch 1"]:
         total = count = jnp.zeros((1, 1), d.dtype)
-        for values, used in parts:
-            used = used & (values != 0) & jnp.isfinite(values)
-            total += jnp.where(used, jnp.log(abs(values)), 0.0).sum(-1, keepdims=True)
+        for given, scaled, used in parts:
+            used = used & (scaled != 0) & (abs(given) < HUGE)
+            total += jnp.where(used, jnp.log(abs(scaled)), 0.0).sum(-1, keepdims=True)
             count += used.sum(-1, keepdims=True, dtype=d.dtype)
         return jnp.exp(total / count)
 
-    b = d * data.b
-    ratio = typical((b, ~primal), *((bound / d, primal) for bound in data.box))
-    ratio /= typical((b, primal))
+    b, (lb, ub) = d * data.b, data.box
+    # What the origin lacks, x or the multipliers must make up. So that is the least size of each,
+    # however many entries of b are mere rounding.
+    lack = jnp.where(jnp.where(b > 0, ub > 0, lb < 0), abs(b), 0.0)
+    least_x, least_z = (
+        jnp.where(rows, lack, 0.0).max(-1, keepdims=True) for rows in (~primal, primal)
+    )
+    # Bounds and entries of h that are far above a true lack are probably out of reach.
+    constants = precision(d.dtype)
+    most_x = jnp.where(least_x > constants.least_lack, constants.reach * least_x, jnp.inf)
+    size_x = typical((data.b, b, ~primal), (lb, lb / d, primal), (ub, ub / d, primal))
+    ratio = jnp.clip(size_x, least_x, most_x)
+    ratio /= jnp.maximum(typical((data.b, b, primal)), least_z)
     curvature = jnp.zeros((1, 1), d.dtype)
     if kkt.P is not None:
         d_x = kkt.split(d)[0]

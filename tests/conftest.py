@@ -2,12 +2,12 @@ import importlib.metadata
 import os
 
 # The tests compile some two hundred programs and run each briefly, so XLA optimizes little.
+# Later versions of jaxlib abort on the second flag.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=0"
-    # Later versions abort on this flag.
-    + " --xla_cpu_use_fusion_emitters=false"
-    * importlib.metadata.version("jaxlib").startswith("0.10."),
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    if importlib.metadata.version("jaxlib").startswith("0.10.")
+    else "--xla_backend_optimization_level=0",
 )
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

@@ -143,6 +143,9 @@ def _settings(
         "quick_fall": high_order.QUICK_FALL,
         "slack_limit": constants.slack_limit,
         "convexity_slack": _validity.CONVEXITY_SLACK,
+        "huge": _scaling.HUGE,
+        "least_lack": constants.least_lack,
+        "reach": constants.reach,
     }
     counts = {
         "max_steps": min(options.max_steps, _MAX_STEPS),

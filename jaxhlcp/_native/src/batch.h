@@ -45,6 +45,7 @@ struct Scales {
 struct Settings {
   double tol, aim, roundoff, shift, condensed_shift, small_mu, progress;
   double neighbourhood, long_step, short_step, quick_fall, slack_limit, convexity_slack;
+  double huge, least_lack, reach;
   int max_steps, stall_steps, guess_steps, most_violations, block_flips, scaling_passes,
       refinement_passes;
   // Pairs of θ and order, by rising θ.

@@ -70,7 +70,7 @@ class Dense {
   }
 
   // A QP chooses the unit of its objective here.
-  void Adapt(const Vector&, const Vector&, const Vector&) {}
+  void Adapt(const Vector&, const Vector&, const Vector&, const Settings&) {}
 
   // r −= Qx.
   void SubtractQ(const Vector& x, Vector& r) const { Q.AddProduct(-1, x.data(), r.data()); }

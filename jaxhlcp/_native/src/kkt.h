@@ -86,19 +86,33 @@ class Kkt {
     return convex;
   }
 
-  // Chooses the unit of the objective, so that x and the multipliers have like sizes.
-  void Adapt(const Vector& b, const Vector& lb, const Vector& ub) {
-    Pack sums[2] = {}, counts[2] = {};
-    auto add = [&](int which, Pack value) {
-      sums[which] += Exponent<L>(L::Abs(value));
-      counts[which] += L::Count((value != 0) & (L::Abs(value) < L::kInf));
+  // Chooses the unit of the objective, as `_balance_costs` does in _scaling.py, in exponents.
+  void Adapt(const Vector& b, const Vector& lb, const Vector& ub, const Settings& settings) {
+    // Index 0 is for the size of x, and 1 for that of the multipliers.
+    Pack sums[2] = {}, counts[2] = {}, lack[2] = {};
+    auto add = [&](int which, Pack given, Pack scaled) {
+      const Mask used = (scaled != 0) & (L::Abs(given) < T(settings.huge));
+      sums[which] += used ? Exponent<L>(L::Abs(scaled)) : Pack{};
+      counts[which] += L::Count(used);
     };
-    for (int j = 0; j < packs(); ++j) add(j < z_, b[j] * balanced_[j]);
-    for (int j = 0; j < z_; ++j) {
-      add(0, lb[j] / balanced_[j]);
-      add(0, ub[j] / balanced_[j]);
+    for (int j = 0; j < packs(); ++j) {
+      const Pack scaled = b[j] * balanced_[j];
+      const Mask pushes = scaled > 0 ? ub[j] > 0 : lb[j] < 0;
+      add(j < z_, b[j], scaled);
+      lack[j < z_] = Max(lack[j < z_], pushes ? L::Abs(scaled) : Pack{});
     }
-    Pack ratio = L::Sum(sums[0]) / L::Sum(counts[0]) - L::Sum(sums[1]) / L::Sum(counts[1]);
+    for (int j = 0; j < z_; ++j) {
+      add(0, lb[j], lb[j] / balanced_[j]);
+      add(0, ub[j], ub[j] / balanced_[j]);
+    }
+    Pack size[2];
+    for (int which : {0, 1}) {
+      const Pack mean = L::Sum(sums[which]) / L::Sum(counts[which]);
+      lack[which] = L::Largest(lack[which]);
+      size[which] = lack[which] > 0 ? Max(mean, Exponent<L>(lack[which])) : mean;
+    }
+    const Pack most = Exponent<L>(T(settings.reach) * lack[0]);
+    Pack ratio = (lack[0] > T(settings.least_lack) ? Min(size[0], most) : size[0]) - size[1];
     ratio = ratio == ratio ? ratio : L::All(L::kInf);
     const Pack curvature = curvature_ > 0 ? L::Log2(curvature_) : L::All(-L::kInf);
     const Pack alpha = L::Exp2(Min(Max(ratio, curvature), -curvature) * T(0.5));

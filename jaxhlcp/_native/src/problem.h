@@ -36,7 +36,7 @@ struct Problem {
     ReadVector(given.b, group, b);
     ReadVector(given.lb, group, lb);
     ReadVector(given.ub, group, ub, L::kInf);
-    system.Adapt(b, lb, ub);
+    system.Adapt(b, lb, ub, settings);
     Pack mu{};
     for (int i = 0; given.mu && i < L::kWidth; ++i) mu[i] = *given.mu[group[i]];
     smoothed = mu > 0;
