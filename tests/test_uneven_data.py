@@ -24,35 +24,24 @@ def planted_lp(rng, slack=1.0, ub=np.inf, balanced=False):
     return {"c": c, "G": G, "h": h, "A": A, "b": b, "lb": 0 * x, "ub": 0 * x + ub}, x
 
 
-def solved_and_right(given, x, dtype, method):
+def assert_solved(given, x, dtype, method):
     sol = solve_lp(**{name: array.astype(dtype) for name, array in given.items()}, method=method)
+    assert sol.success.all()
     c, G, h, A, b = (given[name] for name in ("c", "G", "h", "A", "b"))
-    found = np.asarray(sol.x, float)
-    errors = [
-        abs((c * (found - x)).sum(-1)) / abs(c * x).sum(-1),
-        (np.matvec(G, found) - h).max(-1),
-        abs(np.matvec(A, found) - b).max(-1),
-    ]
-    return np.asarray(sol.success), np.max(errors, axis=0) < TOLERANCE[dtype]
+    found, tol = np.asarray(sol.x, float), TOLERANCE[dtype]
+    assert (abs((c * (found - x)).sum(-1)) < tol * abs(c * x).sum(-1)).all()
+    assert (np.matvec(G, found) - h).max() < tol
+    assert abs(np.matvec(A, found) - b).max() < tol
 
 
 @each_dtype
 def test_rounding_in_the_right_hand_side(rng, method, dtype):
     planted = planted_lp(rng, slack=8 * float(np.finfo(dtype).eps), balanced=True)
-    assert np.all(solved_and_right(*planted, dtype, method))
-
-
-@each_dtype
-@pytest.mark.parametrize("huge", [1e20, 1e30])
-@pytest.mark.parametrize("where", ["slack", "ub"])
-def test_stand_ins_for_infinity(rng, method, dtype, where, huge):
-    assert np.all(solved_and_right(*planted_lp(rng, **{where: huge}), dtype, method))
+    assert_solved(*planted, dtype, method)
 
 
 @each_dtype
 @pytest.mark.parametrize("where", ["slack", "ub"])
-@pytest.mark.parametrize("decades", range(4, 19, 2))
-def test_limits_far_out_of_reach(rng, method, dtype, where, decades):
-    solved, right = solved_and_right(*planted_lp(rng, **{where: 10.0**decades}), dtype, method)
-    assert right[solved].all()
-    assert solved.mean() > 0.9
+@pytest.mark.parametrize("huge", [1e4, 1e8, 1e12, 1e18, 1e20, 1e30])
+def test_limits_far_out_of_reach(rng, method, dtype, where, huge):
+    assert_solved(*planted_lp(rng, **{where: huge}), dtype, method)
