@@ -7,7 +7,7 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 
-SOURCES = Path("jaxhlcp/_native/src")
+SOURCES = Path("jaxhlcp/_kernel/src")
 FLAGS = [
     "-std=c++17",
     "-O3",
@@ -33,7 +33,7 @@ def extensions() -> list[Extension]:
     extra = os.environ.get("JAXHLCP_CXXFLAGS", "").split()
     return [
         Extension(
-            f"jaxhlcp._native._{name}",
+            f"jaxhlcp._kernel._{name}",
             sources=[str(SOURCES / f"{name}.cc")],
             depends=sorted(map(str, SOURCES.glob("*.h"))),
             language="c++",

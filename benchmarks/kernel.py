@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxhlcp
 from benchmarks import measure, problems
-from jaxhlcp._native.calls import guess_steps
+from jaxhlcp._kernel.calls import guess_steps
 
 # Scaling, the vertex step's residuals and the final check pass over the matrix this many times.
 _OTHER_PASSES = 7

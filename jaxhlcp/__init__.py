@@ -1,15 +1,18 @@
 """A batched, differentiable solver for linear complementarity problems, QPs and LPs in JAX."""
 
-from jaxhlcp._banded import Banded
-from jaxhlcp._handicap import Handicap, handicap
-from jaxhlcp._methods.adaptive import Adaptive
-from jaxhlcp._methods.feasible import Feasible
-from jaxhlcp._methods.high_order import HighOrder
-from jaxhlcp._methods.short_step import ShortStep
-from jaxhlcp._monotone import is_monotone, strongly_monotone
-from jaxhlcp._programs import solve_lp, solve_qp
-from jaxhlcp._solution import History, QPSolution, Solution, SolveError, Status
-from jaxhlcp._solve import solve, solve_lcp
+import sys as _sys
+
+from jaxhlcp import _pickles
+from jaxhlcp._analysis.handicap import Handicap, handicap
+from jaxhlcp._analysis.monotone import is_monotone, strongly_monotone
+from jaxhlcp._forms.lcp import solve, solve_lcp
+from jaxhlcp._forms.qp import solve_lp, solve_qp
+from jaxhlcp._loop.adaptive import Adaptive
+from jaxhlcp._loop.feasible import Feasible
+from jaxhlcp._loop.high_order import HighOrder
+from jaxhlcp._loop.short_step import ShortStep
+from jaxhlcp._matrices.banded import Banded
+from jaxhlcp._problem.solution import History, QPSolution, Solution, SolveError, Status
 
 __version__ = "0.1.0"
 
@@ -33,3 +36,5 @@ __all__ = [
     "solve_qp",
     "strongly_monotone",
 ]
+
+_pickles.claim_names(_sys.modules[__name__])

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhlcp._cli.forms import LCP, Batch
-from jaxhlcp._solve import solve_lcp
+from jaxhlcp._forms.lcp import solve_lcp
 
 _PUNCHES = 4096
 _CELLS_PER_SIDE = 4

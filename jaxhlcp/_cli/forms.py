@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxhlcp._banded import Banded, bandwidths
 from jaxhlcp._cli.files import Declared, InputError, open_archive
-from jaxhlcp._programs import solve_lp, solve_qp
-from jaxhlcp._solve import solve, solve_lcp
+from jaxhlcp._forms.lcp import solve, solve_lcp
+from jaxhlcp._forms.qp import solve_lp, solve_qp
+from jaxhlcp._matrices.banded import Banded, bandwidths
 
 # No array, matrix to be factored or result may hold more numbers: 16 GiB in float64.
 MOST_NUMBERS = 2**31

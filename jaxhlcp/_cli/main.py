@@ -12,7 +12,7 @@ from jaxhlcp import __version__
 from jaxhlcp._cli import demo, files, forms, report
 from jaxhlcp._cli.files import InputError
 from jaxhlcp._cli.run import run
-from jaxhlcp._methods.high_order import HighOrder
+from jaxhlcp._loop.high_order import HighOrder
 
 _DESCRIPTION = f"""\
 Solve the problems in a .npz or .mat file, in float64. Without a file, solve and differentiate a

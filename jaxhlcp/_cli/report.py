@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 
-from jaxhlcp._banded import Banded
 from jaxhlcp._cli.forms import Batch
 from jaxhlcp._cli.run import Outcome
-from jaxhlcp._native import loader
-from jaxhlcp._solution import Status
+from jaxhlcp._kernel import loader
+from jaxhlcp._matrices.banded import Banded
+from jaxhlcp._problem.solution import Status
 
 
 def lines(batch: Batch, outcome: Outcome) -> dict[str, str]:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxhlcp._cli.files import InputError
 from jaxhlcp._cli.forms import Batch, refuse_above_limit
 from jaxhlcp._cli.progress import progress
-from jaxhlcp._native import loader
+from jaxhlcp._kernel import loader
 
 # A chunk holds about this many matrix entries: enough to fill a GPU, and 128 MiB in float64.
 _CHUNK_ENTRIES = 2**24

@@ -1,0 +1,1 @@
+"""Whether the theory covers a pair: monotonicity and the handicap."""

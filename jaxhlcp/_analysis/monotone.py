@@ -1,0 +1,97 @@
+"""Monotone pairs: a test for them, and a way to learn one."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxhlcp._base.arguments import real_number
+from jaxhlcp._forms import inputs
+from jaxhlcp._forms.inputs import Argument
+from jaxhlcp._matrices.banded import Banded
+from jaxhlcp._matrices.dense import EXACT
+
+Square = Float[Array, "*batch n n"]
+
+# Each sweep about halves the exponents of the imbalance.
+_SWEEPS = 8
+# The null space of a balanced pair is right to about this many roundings for each unknown.
+_ROUNDINGS = 16
+
+
+def is_monotone(
+    Q: Argument, R: Argument = None, *, tol: float | None = None
+) -> Bool[Array, "*batch"]:
+    """Whether Qu + Rv = 0 implies uᵀv ≥ 0. For an LCP, whether M + Mᵀ is positive semidefinite.
+
+    A monotone problem has a solution or a certificate that it has none. False proves nothing
+    about solvability: see `handicap`. Within rounding of the boundary, the answer is True.
+
+    >>> is_monotone([[[1, 5], [-5, 0]], [[1, 5], [0, 1]]]).tolist()
+    [True, False]
+
+    Args:
+        Q, R: Shape (..., n, n). R defaults to −I, so that Q is an LCP's M.
+        tol: How far below zero uᵀv may be, for a unit vector (u, v) of the balanced pair.
+            The default is 16·n roundings.
+    """
+    Q, R = _dense_pair(Q, R)
+    n = Q.shape[-1]
+    rounding = _ROUNDINGS * n * float(jnp.finfo(Q.dtype).eps)
+    slack = rounding if tol is None else real_number("tol", tol, zero_allowed=True)
+    if Q.size == 0:
+        return jnp.ones(Q.shape[:-2], bool)
+    finite = (jnp.isfinite(Q) & jnp.isfinite(R)).all((-2, -1), keepdims=True)
+    pair = _balanced(jnp.where(finite, Q, 0.0), jnp.where(finite, R, 0.0))
+    _, singular_values, rows = jnp.linalg.svd(pair)
+    form = jnp.matmul(rows[..., n:, :n], rows[..., n:, n:].mT, precision=EXACT)
+    # A null space of more than n dimensions always holds a vector with uᵀv < 0.
+    full_rank = singular_values[..., -1] > rounding
+    return full_rank & (jnp.linalg.eigvalsh(form)[..., 0] >= -slack)
+
+
+def strongly_monotone(W: Argument, modulus: float = 0.01) -> Square:
+    """Map any square matrix to an M with xᵀMx ≥ modulus·xᵀx, so that its LCP has one solution.
+
+    M = LLᵀ + U − Uᵀ + modulus·I, where L is the lower triangle of W and U is the rest. Every such
+    M is reached. The gradient for L vanishes at L = 0, so start from the identity or at random.
+
+    >>> strongly_monotone([[1, 3], [0, 2]], modulus=1).tolist()
+    [[2.0, 3.0], [-3.0, 5.0]]
+
+    Args:
+        W: Unconstrained parameters of shape (..., n, n).
+        modulus: A positive number. A change in q moves x by at most 1/modulus times as much.
+    """
+    W = jnp.asarray(inputs.square("W", W, banded=False).array, inputs.float_type({"W": W}))
+    L, U = jnp.tril(W), jnp.triu(W, 1)
+    shift = real_number("modulus", modulus) * _identity_like(W)
+    return jnp.matmul(L, L.mT, precision=EXACT) + (U - U.mT) + shift
+
+
+def _dense_pair(Q: Argument, R: Argument) -> tuple[Square, Square]:
+    """Q and R, checked, dense and of one shape and type. `None` stands for R = −I."""
+    dtype = inputs.float_type({"Q": Q, "R": R})
+    first = inputs.square("Q", Q)
+    second = None if R is None else inputs.square("R", R, first.array.shape[-1])
+    shape = inputs.batch_shape({"Q": first, "R": second}) + first.array.shape[-2:]
+
+    def dense(matrix: Argument) -> Square:
+        matrix = matrix.to_dense() if isinstance(matrix, Banded) else matrix
+        return jnp.broadcast_to(jnp.asarray(matrix, dtype), shape)
+
+    Q = dense(first.array)
+    return Q, -_identity_like(Q) if second is None else dense(second.array)
+
+
+def _identity_like(matrix: Square) -> Square:
+    return jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+
+
+def _balanced(Q: Square, R: Square) -> Float[Array, "*batch n 2*n"]:
+    """[Q R], with rows of size 1, and each uᵢ scaled against its vᵢ. Neither changes uᵀv."""
+    for _ in range(_SWEEPS):
+        of_Q, of_R = (abs(M).max(-2, keepdims=True) for M in (Q, R))
+        factor = jnp.where((of_Q > 0) & (of_R > 0), jnp.sqrt(of_R) / jnp.sqrt(of_Q), 1.0)
+        Q, R = Q * factor, R / factor
+        row = jnp.maximum(abs(Q), abs(R)).max(-1, keepdims=True)
+        Q, R = (M / jnp.where(row > 0, row, 1.0) for M in (Q, R))
+    return jnp.concatenate([Q, R], axis=-1)

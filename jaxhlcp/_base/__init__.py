@@ -1,0 +1,1 @@
+"""Array types, the constants of each dtype, and checks of single arguments."""

@@ -1,0 +1,1 @@
+"""The one batch axis: `vmap`, devices, chunks and branches."""

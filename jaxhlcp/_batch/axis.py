@@ -1,0 +1,92 @@
+"""One explicit batch axis: `vmap` folds into it, and devices split it."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+from jax.sharding import AxisType, PartitionSpec
+from jaxtyping import Array, Int
+
+from jaxhlcp._batch.control import tie
+
+T = TypeVar("T")
+
+
+def batch_size(tree: Any) -> int:
+    """The length of the leading axis, which each leaf either has or broadcasts to."""
+    return np.broadcast_shapes(*(leaf.shape[:1] for leaf in jax.tree.leaves(tree)))[0]
+
+
+def expand(tree: T, size: int) -> T:
+    """Give every problem its own copy of each leaf."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[1:])), tree)
+
+
+def gather(tree: T, index: Int[Array, " chunk"]) -> T:
+    """Some problems of a batch. Shared leaves stay shared."""
+    return jax.tree.map(
+        lambda leaf: leaf if len(leaf) == 1 else leaf.at[index].get(mode="clip"), tree
+    )
+
+
+def batched(function: Callable[..., T]) -> Callable[..., T]:
+    """Make `vmap` call `function` once, on a longer batch, and each device call it on its part.
+
+    Under plain `vmap` a `cond` would run both of its branches.
+    """
+    call = custom_vmap(lambda *arguments: on_each_device(function, *arguments))
+    call.def_vmap(lambda size, mapped, *arguments: fold(call, size, mapped, arguments))
+    return call
+
+
+def fold(call: Callable[..., T], size: int, mapped: Any, arguments: Any) -> tuple[T, Any]:
+    """The `custom_vmap` rule that merges the mapped axis with the batch axis."""
+    leaves, structure = jax.tree.flatten(list(arguments))
+    leaves = [
+        leaf if is_mapped else leaf[None]
+        for leaf, is_mapped in zip(leaves, jax.tree.leaves(mapped), strict=True)
+    ]
+    (inner,) = np.broadcast_shapes(*(leaf.shape[1:2] for leaf in leaves))
+    result = call(*structure.unflatten([merge(leaf, (size, inner), 2) for leaf in leaves]))
+    result = jax.tree.map(lambda leaf: leaf.reshape(size, inner, *leaf.shape[1:]), result)
+    return result, jax.tree.map(lambda _: True, result)
+
+
+def merge(array: Array, shape: tuple[int, ...], leading: int) -> Array:
+    """Broadcast the `leading` axes to `shape` and make them one, of length 1 if all have that."""
+    core = array.shape[leading:]
+    if all(length == 1 for length in array.shape[:leading]):
+        return array.reshape(1, *core)
+    return jnp.broadcast_to(array, shape + core).reshape(math.prod(shape), *core)
+
+
+def on_each_device(function: Callable[..., T], *arguments: Any) -> T:
+    """Split the batch over the mesh that the arguments live on, if there is one.
+
+    Left to the compiler, the devices would agree at every step on whether to go on.
+    """
+    size, types = batch_size(arguments), [jax.typeof(leaf) for leaf in jax.tree.leaves(arguments)]
+    mesh = max((kind.sharding.mesh for kind in types), key=lambda mesh: mesh.size)
+    if mesh.manual_axes or mesh.size <= 1:
+        return function(*tie(arguments, arguments))
+    if AxisType.Explicit in mesh.axis_types:
+        axes = next((kind.sharding.spec[0] for kind in types if kind.sharding.spec[0]), None)
+        if axes is None and size == 1:
+            # A `vmap` may hold the mesh's axes. Its rule comes back here with the whole batch.
+            return function(*arguments)
+    elif size % mesh.size == 0:
+        # With automatic axes the layout is not known yet, so the batch is spread over them all.
+        axes = mesh.axis_names
+    else:
+        return function(*arguments)
+    specs = jax.tree.map(lambda leaf: PartitionSpec(axes if len(leaf) > 1 else None), arguments)
+    if AxisType.Explicit in mesh.axis_types:
+        layouts = jax.tree.map(lambda spec: jax.sharding.NamedSharding(mesh, spec), specs)
+        arguments = jax.sharding.reshard(arguments, layouts)
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(axes), check_vma=False
+    )(*arguments)

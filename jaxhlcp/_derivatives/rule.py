@@ -1,0 +1,165 @@
+"""The one derivative rule: implicit differentiation at the solution.
+
+Differentiating the equations and the complementarity conditions gives
+
+    dx = w·u + x_shift,    ds = −(1 − w)·u + s_shift,
+    K(w)·u = db − dQ·x − dR·s − Q·x_shift − R·s_shift,
+
+where the shifts come from moving the bounds and μ. The rule is linear in the tangents and is itself
+differentiable, so JAX derives reverse mode and the higher orders from it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import zero_from_primal
+
+from jaxhlcp._base.types import Flag, Sides, Vector
+from jaxhlcp._batch.control import select
+from jaxhlcp._derivatives.linear import solve_at_solution
+from jaxhlcp._loop.loop import Result
+from jaxhlcp._loop.options import Options
+from jaxhlcp._problem.problem import Data, Point, Problem, side_sum
+from jaxhlcp._problem.solution import Status
+from jaxhlcp._problem.system import System, Weights
+from jaxhlcp._solver.pipeline import solve_batch
+
+
+def differentiable_solve(data: Data, init: Point | None, options: Options) -> Result:
+    """`solve_batch`, with derivatives of x and s with respect to `data`."""
+    rule = _forward_mode if options.autodiff == "forward" else _reverse_mode
+    return rule(options, data, lax.stop_gradient(init))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _forward_mode(options: Options, data: Data, init: Point | None) -> Result:
+    return solve_batch(data, init, options)
+
+
+@_forward_mode.defjvp
+def _jvp(
+    options: Options, primals: tuple[Data, Point | None], tangents: tuple[Data, Any]
+) -> tuple[Result, Result]:
+    result = _forward_mode(options, *primals)
+    zeros = zero_from_primal(result)
+    if result.x.size == 0:
+        return result, zeros
+    dx, ds = _tangent(primals[0], tangents[0], result, options)
+    return result, zeros._replace(x=dx, s=ds)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _reverse_mode(options: Options, data: Data, init: Point | None) -> Result:
+    return _forward_mode(options, data, init)
+
+
+def _vjp_forward(options: Options, data: Data, init: Point | None) -> tuple[Result, Any]:
+    def point(data: Data) -> tuple[Point, Result]:
+        result = _forward_mode(options, data, init)
+        return (result.x, result.s), result
+
+    (x, s), pullback, result = jax.vjp(point, data, has_aux=True)
+    return result._replace(x=x, s=s), pullback
+
+
+def _vjp_backward(
+    options: Options, pullback: Callable[[Point], tuple[Data]], cotangent: Result
+) -> tuple[Data, None]:
+    return pullback((cotangent.x, cotangent.s))[0], None
+
+
+_reverse_mode.defvjp(_vjp_forward, _vjp_backward)
+
+
+class _Linearization(NamedTuple):
+    """How the complementarity conditions respond at a solution."""
+
+    w: Weights
+    # The share of each bound's movement that goes into x_shift.
+    follows: Sides
+
+
+def _tangent(data: Data, change: Data, result: Result, options: Options) -> Point:
+    solved = result.status == int(Status.SOLVED)
+
+    def masked(vector: Vector) -> Vector:
+        # A failed problem may hold NaN, which a select stops and a product would not. So every
+        # use of a matrix has one of these on each side, for forward and for reverse mode.
+        return jnp.where(solved[:, None], vector, 0.0)
+
+    scale = jax.tree.map(
+        lambda v: jnp.where(solved[:, None], lax.stop_gradient(v), 1.0), result.scaling
+    )
+    problem = Problem.scaled(data, scale)
+    user_x, user_s = masked(result.x), masked(result.s)
+    x, s = problem.from_user((user_x, user_s))
+    w, follows = vertex = _at_vertex(problem, x, s)
+    x_shift = s_shift = jnp.zeros_like(x)
+    if problem.target is not None and change.mu is not None:
+        smoothed = solved & (problem.smoothing > 0)
+        target = jnp.where(smoothed[:, None], problem.target, 1.0)
+        w, follows = select(smoothed, _on_path(problem, x, s, target, smoothed), vertex)
+        # At a fixed x, s grows in proportion to μ. Beside a bound, x gives way instead.
+        moving = smoothed[:, None] & ~problem.fixed
+        growth = jnp.where(moving, change.mu[:, None], 0.0) * (s / target / scale.x / scale.s)
+        stiff = w.s > w.x
+        x_shift = jnp.where(stiff, w.x / jnp.where(stiff, w.s, 1.0), 0.0) * growth
+        s_shift = jnp.where(stiff, 0.0, growth)
+    bounds = [change.lb, change.ub][: follows.shape[1]]
+    for side, moved in enumerate(bounds):
+        if moved is not None:
+            x_shift += follows[:, side] * (masked(moved) / scale.x)
+
+    rhs = change.b - change.Q.matvec(user_x)
+    if change.R is not None:
+        # This mask gives R a cotangent of its own. If Q shared it, then under `vmap` XLA would
+        # store its broadcast: an n × n array for each problem.
+        rhs -= masked(change.R.matvec(user_s))
+    rhs = scale.row * rhs
+    if any(moved is not None for moved in (*bounds, change.mu)):
+        rhs -= problem.system.apply(masked(x_shift), masked(s_shift))
+    u = masked(_solve_linear(problem.system, w, masked(rhs), masked, options))
+    return problem.to_user((masked(w.x * u + x_shift), masked(s_shift - w.s * u)))
+
+
+def _at_vertex(problem: Problem, x: Vector, s: Vector) -> _Linearization:
+    """w is 0 at an active bound, 1 off the bounds, and ½ where both a gap and s are zero."""
+    gaps, z = problem.gaps(x), problem.sign * s[:, None]
+    pressed = jnp.where(gaps < z, 1.0, jnp.where((gaps == 0) & (z == 0), 0.5, jnp.zeros_like(z)))
+    pressed = jnp.where(problem.bounded, pressed, 0.0)
+    # Where the bounds are equal, x follows the one that s presses it against.
+    held = jnp.stack([s >= 0, s < 0], axis=1) if z.shape[1] == 2 else jnp.ones_like(z, bool)
+    pressed = jnp.where(problem.fixed[:, None], held.astype(z.dtype), pressed)
+    active = side_sum(pressed)
+    return _Linearization(Weights(1 - active, active), jnp.ceil(pressed))
+
+
+def _on_path(problem: Problem, x: Vector, s: Vector, target: Vector, used: Flag) -> _Linearization:
+    """Each bound acts as a spring of stiffness z/gap = z²/μ."""
+    x, s = select(used, (x, s), lax.stop_gradient((x, s)))
+    springs = problem.multipliers(x, s, target) ** 2 / target[:, None]
+    springs = jnp.where(used[:, None, None], springs, 0.0)
+    total = side_sum(springs)
+    w = Weights(1 / (1 + total), total / (1 + total))
+    follows = springs / jnp.where(total > 0, total, 1.0)[:, None]
+    vertex = _at_vertex(problem, x, s)
+    return _Linearization(
+        Weights(*(jnp.where(problem.fixed, a, b) for a, b in zip(vertex.w, w, strict=True))),
+        jnp.where(problem.fixed[:, None], vertex.follows, follows),
+    )
+
+
+def _solve_linear(
+    system: System, w: Weights, rhs: Vector, masked: Callable[[Vector], Vector], options: Options
+) -> Vector:
+    def times_K(u: Vector) -> Vector:
+        return masked(system.apply(masked(w.x * u), masked(-w.s * u)))
+
+    def inverse(transpose: bool) -> Callable[[Any, Vector], Vector]:
+        return lambda _, rhs: masked(solve_at_solution(system, w, rhs, transpose, options))
+
+    return lax.custom_linear_solve(times_K, rhs, inverse(False), inverse(True))

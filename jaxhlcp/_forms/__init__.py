@@ -1,0 +1,1 @@
+"""A file for each problem form, and the reading of their arguments."""

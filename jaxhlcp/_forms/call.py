@@ -1,0 +1,97 @@
+"""What the four public functions have in common."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Real
+
+from jaxhlcp._base.arguments import boolean
+from jaxhlcp._batch.axis import on_each_device
+from jaxhlcp._forms import inputs
+from jaxhlcp._forms.inputs import Operand
+from jaxhlcp._loop.options import Options
+from jaxhlcp._problem.solution import QPSolution, Solution, SolveError, Status
+
+S = TypeVar("S", Solution, QPSolution)
+# The operands by name, each with one batch axis. Those that were not given are missing.
+Arrays = dict[str, Any]
+
+# On a CPU each compiled program takes about 800 memory mappings, and Linux ends a process at
+# 65,530. A loop over problems of many sizes would get there, so only the latest ones are kept.
+_KEPT_PROGRAMS = 32
+
+
+def call(
+    form: Callable[[Arrays, Options], S],
+    operands: dict[str, Operand | None],
+    dtype: np.dtype[Any],
+    options: Options,
+    throw: bool,
+) -> S:
+    """Run `form` on the operands, compiled, and give the solution their batch axes."""
+    if options.method._needs_init and operands.get("init x") is None:
+        raise ValueError(f"{type(options.method).__name__} needs a starting point: pass init.")
+    throw = boolean("throw", throw)
+    sizes = tuple((name, each.array.shape) for name, each in operands.items() if each is not None)
+    solution = _program(form, sizes, inputs.batch_shape(operands), dtype, options)(operands)
+    return _raise_unless_solved(solution) if throw else solution
+
+
+@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
+def _program(
+    form: Callable[[Arrays, Options], Any],
+    sizes: object,
+    shape: tuple[int, ...],
+    dtype: np.dtype[Any],
+    options: Options,
+) -> Callable[[dict[str, Operand | None]], Any]:
+    """A jitted function for operands of these `sizes` alone, whose code is freed with it."""
+
+    @jax.jit
+    def complementarity(operands: dict[str, Operand | None]) -> Any:
+        arrays = {
+            name: inputs.flatten(operand, shape, dtype)
+            for name, operand in operands.items()
+            if operand is not None
+        }
+        return inputs.unflatten(on_each_device(lambda part: form(part, options), arrays), shape)
+
+    return complementarity
+
+
+def _raise_unless_solved(solution: S) -> S:
+    status = solution.status
+    if not isinstance(status, Tracer):
+        _report(status)
+        return solution
+    # A callback refuses even an integer's empty tangent, and only a float's can be stopped.
+    codes = jax.lax.stop_gradient(status.astype(np.float32))
+    like = jax.ShapeDtypeStruct(status.shape, status.dtype)
+    checked = jax.pure_callback(_report, like, codes, vmap_method="expand_dims")
+
+    # The callback runs only if something depends on it, so everything is made to.
+    def after_check(leaf: Array) -> Array:
+        same = jnp.expand_dims(checked == status, range(status.ndim, leaf.ndim))
+        return jnp.where(same, leaf, jnp.zeros_like(leaf))
+
+    return dataclasses.replace(jax.tree.map(after_check, solution), status=checked)
+
+
+def _report(status: Real[Array, "*batch"]) -> np.ndarray[Any, Any]:
+    codes = np.asarray(status).astype(np.int32)
+    failed = np.argwhere(codes != Status.SOLVED)
+    if len(failed):
+        index = tuple(failed[0].tolist())
+        first = Status(int(codes[index]))
+        which = "The problem"
+        if index:
+            place = index[0] if len(index) == 1 else index
+            which = f"{len(failed)} of {codes.size} problems failed. The one at index {place}"
+        raise SolveError(f"{which} has status {first.name}. {first.message}")
+    return codes

@@ -1,0 +1,119 @@
+"""The user's arrays: their shapes and types are checked, and their batch axes made one."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxhlcp._base.arguments import real_array, real_number
+from jaxhlcp._batch.axis import merge
+from jaxhlcp._matrices.banded import Banded
+
+T = TypeVar("T")
+Argument = Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Operand:
+    """A checked argument, whose last `rank` axes belong to one problem."""
+
+    array: Any
+    rank: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.array.shape[: max(len(self.array.shape) - self.rank, 0)]
+
+
+def square(name: str, value: Argument, n: int | None = None, banded: bool = True) -> Operand:
+    """A square matrix."""
+    if isinstance(value, Banded) and not banded:
+        raise TypeError(f"{name} cannot be Banded here. Pass {name}.to_dense().")
+    matrix = value if isinstance(value, Banded) else real_array(name, value)
+    shape = matrix.shape
+    if len(shape) < 2 or shape[-1] != shape[-2] or n not in (None, shape[-1]):
+        size = "n" if n is None else n
+        raise ValueError(f"{name} must be square, with shape (..., {size}, {size}), not {shape}.")
+    return Operand(matrix, 2)
+
+
+def vector(name: str, value: Argument, n: int | None) -> Operand:
+    """A vector, of any length if `n` is `None`."""
+    array = real_array(name, value)
+    if array.ndim < 1 or n not in (None, array.shape[-1]):
+        size = "n" if n is None else n
+        raise ValueError(f"{name} must have shape (..., {size}), not {array.shape}.")
+    return Operand(array, 1)
+
+
+def bound(name: str, value: Argument, n: int, default: float) -> Operand | None:
+    """A vector, or one number for all its entries. `None` stands for the `default`."""
+    if value is None or (isinstance(value, int | float) and value == default):
+        return None
+    array = real_array(name, value)
+    if array.shape[-1:] not in ((), (1,), (n,)):
+        raise ValueError(f"{name} must be a scalar or have shape (..., {n}), not {array.shape}.")
+    return Operand(array, 1)
+
+
+def pair(init: Argument, n: int) -> dict[str, Operand]:
+    """A starting point (x, s)."""
+    if not isinstance(init, tuple | list) or len(init) != 2:
+        raise TypeError(
+            "init must be a pair (x, s), or an earlier solution from the same function, "
+            f"not {type(init).__name__}."
+        )
+    return {"init x": vector("init x", init[0], n), "init s": vector("init s", init[1], n)}
+
+
+def smoothing(value: Argument) -> Operand | None:
+    """μ for each problem, or `None` if it is known to be zero."""
+    if isinstance(value, int | float) and real_number("smoothing", value, zero_allowed=True) == 0:
+        return None
+    return Operand(real_array("smoothing", value), 0)
+
+
+def float_type(given: dict[str, Argument]) -> np.dtype[Any]:
+    """The widest float type among the arrays. Python numbers, lists and integers do not count."""
+    types = {}
+    for name, value in given.items():
+        array = value.data if isinstance(value, Banded) else value
+        counts = hasattr(array, "dtype") and not getattr(array, "weak_type", False)
+        if counts and jnp.issubdtype(array.dtype, jnp.floating):
+            types[name] = np.dtype(array.dtype)
+    if not types:
+        return np.dtype(jax.dtypes.canonicalize_dtype(float))
+    name = max(types, key=lambda name: types[name].itemsize)
+    if types[name].itemsize not in (4, 8):
+        raise TypeError(f"{name} has dtype {types[name]}. Cast it to float32 or float64.")
+    return np.dtype(jax.dtypes.canonicalize_dtype(types[name]))
+
+
+def batch_shape(operands: dict[str, Operand | None]) -> tuple[int, ...]:
+    """What the leading axes broadcast to."""
+    shapes = {name: each.batch_shape for name, each in operands.items() if each is not None}
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"The batch axes do not broadcast: {listed}.") from None
+
+
+def flatten(operand: Operand, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Any:
+    """Give an operand this type, and one batch axis."""
+
+    def flat(leaf: Array) -> Array:
+        leaf = jnp.asarray(leaf, dtype)
+        leaf = leaf.reshape((1,) * (operand.rank - leaf.ndim) + leaf.shape)
+        return merge(leaf, shape, leaf.ndim - operand.rank)
+
+    return jax.tree.map(flat, operand.array)
+
+
+def unflatten(tree: T, shape: tuple[int, ...]) -> T:
+    """Give results the user's batch axes."""
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), tree)

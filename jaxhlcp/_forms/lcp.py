@@ -1,0 +1,147 @@
+"""Complementarity problems: `solve` and `solve_lcp`."""
+
+import math
+from typing import Literal
+
+import jax.numpy as jnp
+
+from jaxhlcp._derivatives.rule import differentiable_solve
+from jaxhlcp._forms import inputs
+from jaxhlcp._forms.call import Arrays, call
+from jaxhlcp._forms.inputs import Argument, Operand
+from jaxhlcp._loop.high_order import HighOrder
+from jaxhlcp._loop.method import Method
+from jaxhlcp._loop.options import Options
+from jaxhlcp._matrices.banded import Banded
+from jaxhlcp._matrices.bands import Bands
+from jaxhlcp._matrices.dense import Dense
+from jaxhlcp._matrices.matrix import Matrix
+from jaxhlcp._problem.problem import Data
+from jaxhlcp._problem.solution import Solution
+
+Init = Solution | tuple[Argument, Argument] | None
+
+
+def solve(
+    Q: Argument,
+    R: Argument,
+    b: Argument,
+    *,
+    method: Method = HighOrder(),
+    tol: float | None = None,
+    max_steps: int | None = None,
+    init: Init = None,
+    smoothing: Argument = 0.0,
+    autodiff: Literal["reverse", "forward"] = "reverse",
+    throw: bool = False,
+    record: bool = False,
+    chunk_size: int | None = None,
+) -> Solution:
+    """Solve the horizontal LCP  Qx + Rs = b,  x, s ≥ 0,  xᵀs = 0.
+
+    Leading axes are batch axes, and broadcast. Each problem gets its own status.
+
+    >>> sol = solve([[2, 0], [0, 1]], [[-1, 0], [0, -4]], [1, -2])
+    >>> print(sol.x.round(3), sol.s.round(3))
+    [0.5 0. ] [0.  0.5]
+
+    Args:
+        Q, R: Arrays of shape (..., n, n), or `Banded`.
+        b: Shape (..., n).
+        method: `HighOrder`, `Adaptive`, `ShortStep` or `Feasible`.
+        tol: For `HighOrder` a relative residual, by default 1e-9 (1e-5 in float32). For the
+            others the paper's absolute ε, by default 1e-8 (1e-4 in float32).
+        max_steps: The limit on main iterations. The default depends on the method.
+        init: A pair (x, s) or an earlier solution, to start from.
+        smoothing: μ > 0 gives the point where x·s = μ, and its derivative. It may be traced, and
+            its axes are batch axes.
+        autodiff: "reverse" uses `jax.custom_vjp`. With "forward", `jvp` and `jacfwd` work too.
+        throw: Raise if any problem is not solved, under `jit` too. This calls back to the host.
+        record: Keep each step's μ, δ, θ and residual in `history`.
+        chunk_size: Work on at most this many problems at once, to bound the memory.
+    """
+    first = inputs.square("Q", Q)
+    n = first.array.shape[-1]
+    operands = {"Q": first, "R": inputs.square("R", R, n), "b": inputs.vector("b", b, n)}
+    dtype = inputs.float_type({"Q": Q, "R": R, "b": b})
+    options = Options.checked(dtype, n, method, tol, max_steps, autodiff, record, chunk_size)
+    return call(_hlcp, operands | _start(init, smoothing, n), dtype, options, throw)
+
+
+def solve_lcp(
+    M: Argument,
+    q: Argument,
+    lb: Argument = 0.0,
+    ub: Argument = math.inf,
+    *,
+    method: Method = HighOrder(),
+    tol: float | None = None,
+    max_steps: int | None = None,
+    init: Init = None,
+    smoothing: Argument = 0.0,
+    autodiff: Literal["reverse", "forward"] = "reverse",
+    throw: bool = False,
+    record: bool = False,
+    chunk_size: int | None = None,
+) -> Solution:
+    """Find lb ≤ x ≤ ub with s = Mx + q:  s ≥ 0 at lb,  s ≤ 0 at ub,  and s = 0 in between.
+
+    >>> sol = solve_lcp([[2, 1], [1, 2]], [-1, 1])
+    >>> print(sol.x.round(1), sol.s.round(1))
+    [0.5 0. ] [0.  1.5]
+
+    Args:
+        M: An array of shape (..., n, n), or a `Banded`.
+        q: Shape (..., n).
+        lb, ub: Scalars, or shape (..., n). They may be infinite or equal.
+
+    The keywords are those of `solve`.
+    """
+    matrix = inputs.square("M", M)
+    n = matrix.array.shape[-1]
+    operands = {
+        "M": matrix,
+        "q": inputs.vector("q", q, n),
+        "lb": inputs.bound("lb", lb, n, 0.0),
+        "ub": inputs.bound("ub", ub, n, math.inf),
+    }
+    dtype = inputs.float_type({"M": M, "q": q, "lb": lb, "ub": ub})
+    pairs = n if operands["ub"] is None else 2 * n
+    options = Options.checked(dtype, pairs, method, tol, max_steps, autodiff, record, chunk_size)
+    return call(_lcp, operands | _start(init, smoothing, n), dtype, options, throw)
+
+
+def _start(init: Init, smoothing: Argument, n: int) -> dict[str, Operand | None]:
+    pair = (init.x, init.s) if isinstance(init, Solution) else init
+    start = {} if pair is None else inputs.pair(pair, n)
+    return {"smoothing": inputs.smoothing(smoothing), **start}
+
+
+def _hlcp(arrays: Arrays, options: Options) -> Solution:
+    Q, R = _structured(arrays["Q"], arrays["R"])
+    return _solution(Q, R, arrays["b"], arrays, options)
+
+
+def _lcp(arrays: Arrays, options: Options) -> Solution:
+    (M,) = _structured(arrays["M"])
+    return _solution(M, None, -arrays["q"], arrays, options)
+
+
+def _structured(*matrices: Argument) -> list[Matrix]:
+    """One structure for all: banded only if each of them is."""
+    if all(isinstance(matrix, Banded) for matrix in matrices):
+        return [Bands.from_layout(m.data, m.lower, m.upper) for m in matrices]
+    return [Dense(m.to_dense() if isinstance(m, Banded) else m) for m in matrices]
+
+
+def _solution(
+    Q: Matrix, R: Matrix | None, b: Argument, arrays: Arrays, options: Options
+) -> Solution:
+    lb, ub = (
+        jnp.broadcast_to(bound, (len(bound), b.shape[1])) if bound is not None else None
+        for bound in (arrays.get("lb"), arrays.get("ub"))
+    )
+    data = Data(Q, R, b, lb, ub, arrays.get("smoothing"), two_sided=ub is not None)
+    init = (arrays["init x"], arrays["init s"]) if "init x" in arrays else None
+    result = differentiable_solve(data, init, options)
+    return Solution(x=result.x, s=result.s, **result.diagnostics())

@@ -1,1 +1,0 @@
-"""Linear algebra: one file for each matrix structure, and the system that they form."""

@@ -1,0 +1,117 @@
+"""The interior iterate and its Newton system, which all methods share."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxhlcp._base.types import Number, Sides, Vector
+from jaxhlcp._problem.problem import Point, Problem, side_sum
+from jaxhlcp._problem.solution import History
+from jaxhlcp._problem.system import Weights
+
+
+class Iterate(NamedTuple):
+    """An interior point, or a direction. For x, s ≥ 0, `gap` is the paper's x and `z` its s.
+
+    The gaps are iterates of their own, since x − lb would lose their digits. On a side without a
+    bound, gap = 1 and z = 0 throughout.
+    """
+
+    x: Vector
+    gap: Sides
+    z: Sides
+
+    def moved(self, direction: "Iterate") -> "Iterate":
+        """Take a full step, as in (8)."""
+        return jax.tree.map(jnp.add, self, direction)
+
+
+class Infeasibility(NamedTuple):
+    """What the equations lack, and what the gaps lack of the distances from x to its bounds."""
+
+    equations: Vector
+    gaps: Sides
+
+    def times(self, share: Number) -> "Infeasibility":
+        return Infeasibility(share[:, None] * self.equations, share[:, None, None] * self.gaps)
+
+
+def centered(problem: Problem, least_gap: Vector, product: Vector) -> Iterate:
+    """The start (24): gaps of at least `least_gap`, and every gap·z equal to `product`."""
+    x = problem.origin
+    gap = jnp.maximum(problem.gaps(x), least_gap[:, None])
+    # With one bound, x can agree with its gap. With two, the gaps may not fit between them.
+    x += problem.signed_sum(jnp.where(problem.bounded, gap - problem.gaps(x), 0.0))
+    z = product[:, None] / gap
+    return Iterate(x, jnp.where(problem.bounded, gap, 1.0), jnp.where(problem.bounded, z, 0.0))
+
+
+def infeasibility(problem: Problem, point: Iterate) -> Infeasibility:
+    """The residual (11)."""
+    return Infeasibility(
+        problem.equation_residual(point.x, problem.signed_sum(point.z)),
+        jnp.where(problem.bounded, problem.gaps(point.x) - point.gap, 0.0),
+    )
+
+
+def weights(problem: Problem, point: Iterate) -> Weights:
+    """w = 1/(1 + Σ z/gap), which is x/(x + s) for x, s ≥ 0."""
+    stiffness = side_sum(point.z / point.gap)
+    w = 1 / (1 + stiffness)
+    return Weights(jnp.where(problem.fixed, 0.0, w), jnp.where(problem.fixed, 1.0, stiffness * w))
+
+
+def right_hand_side(problem: Problem, point: Iterate, r: Infeasibility, change: Sides) -> Vector:
+    """Reduce (13), with z·Δgap + gap·Δz = `change`, to K·u = this."""
+    s = problem.signed_sum(jnp.where(problem.bounded, (change - point.z * r.gaps) / point.gap, 0.0))
+    return r.equations - problem.system.s_terms(s)[0]
+
+
+def direction(
+    problem: Problem, point: Iterate, r: Infeasibility, change: Sides, dx: Vector
+) -> Iterate:
+    """Recover the solution of (13) from Δx = w·u."""
+    gap = jnp.where(problem.bounded, problem.sign * dx[:, None] + r.gaps, 0.0)
+    return Iterate(dx, gap, jnp.where(problem.bounded, (change - point.z * gap) / point.gap, 0.0))
+
+
+def as_point(problem: Problem, point: Iterate, kept: Vector | None = None) -> Point:
+    """The pair (x, s). Near a bound, x is placed from its gap, of which the share `kept` stays."""
+    near = problem.bounded & (point.gap < point.z) & (point.gap <= point.gap[:, ::-1])
+    placed = problem.bounds + problem.sign * point.gap * (1.0 if kept is None else kept[:, None])
+    x = point.x
+    for side in range(near.shape[1]):
+        x = jnp.where(near[:, side], placed[:, side], x)
+    return x, problem.signed_sum(point.z)
+
+
+def user_products(problem: Problem, point: Iterate) -> Sides:
+    """gap·z in the user's units."""
+    scale = problem.system.scaling
+    return (point.gap * scale.x[:, None]) * (point.z * scale.s[:, None])
+
+
+def user_norm(problem: Problem, r: Infeasibility) -> Number:
+    """‖r‖ in the user's units."""
+    scale = problem.system.scaling
+    squares = (r.equations / scale.row) ** 2 + side_sum((r.gaps * scale.x[:, None]) ** 2)
+    return jnp.sqrt(squares.sum(-1))
+
+
+def proximity(problem: Problem, point: Iterate, ratio: Sides) -> Number:
+    """δ of (9), where `ratio` is v² = gap·z/μ. It is infinite outside the positive orthant."""
+    inside = (point.gap > 0) & (ratio > 0)
+    squares = jnp.where(inside, (ratio - 1) ** 2 / ratio, jnp.inf)
+    return jnp.sqrt(jnp.where(problem.bounded, squares, 0.0).sum((1, 2)) / 2)
+
+
+def history_entry(problem: Problem, point: Iterate, **fields: Number) -> History:
+    """Complete `fields` with what can be measured on the iterate."""
+    scale = problem.system.scaling
+    least = jnp.minimum(point.gap * scale.x[:, None], point.z * scale.s[:, None])
+    return History(
+        residual=user_norm(problem, infeasibility(problem, point)),
+        smallest=jnp.where(problem.bounded, least, jnp.inf).min((1, 2)),
+        **fields,
+    )

@@ -1,1 +1,0 @@
-"""The methods. Each gives the one loop a start and a step."""

@@ -1,0 +1,1 @@
+"""The one internal problem, its scaling, and what a solve returns."""

@@ -1,0 +1,1 @@
+"""The checks of solutions and of rays. Nothing else may call a problem settled."""

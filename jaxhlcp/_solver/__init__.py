@@ -1,0 +1,1 @@
+"""From a batch of problems to its results, on either back end."""

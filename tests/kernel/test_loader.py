@@ -1,0 +1,66 @@
+"""Without a kernel that fits, the JAX loop runs."""
+
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from reference import close
+
+from jaxhlcp import Banded, HighOrder, solve_lcp
+from jaxhlcp._kernel import loader
+
+
+@pytest.fixture
+def patch(monkeypatch):
+    loader.load.cache_clear()
+    jax.clear_caches()
+    yield monkeypatch
+    monkeypatch.undo()
+    loader.load.cache_clear()
+    jax.clear_caches()
+
+
+def uses_kernel(**keywords):
+    function = jax.jit(lambda q: solve_lcp(np.eye(2), q, **keywords).x)
+    return loader.SOLVE in function.lower(np.ones(2)).as_text()
+
+
+def assert_falls_back(reason):
+    assert not uses_kernel()
+    with pytest.raises(RuntimeError, match=reason):
+        uses_kernel(method=HighOrder(native=True))
+
+
+def test_a_missing_kernel(patch):
+    patch.setattr(loader, "_path", lambda name: None)
+    assert_falls_back("was not built")
+    close(solve_lcp(np.eye(2), [-1, 1]).x, [1, 0])
+
+
+def test_a_damaged_kernel(patch, tmp_path):
+    (tmp_path / "kernel.so").write_text("no library")
+    patch.setenv("JAXHLCP_KERNEL", "baseline")
+    patch.setattr(loader, "_path", lambda name: str(tmp_path / "kernel.so"))
+    assert_falls_back("kernel.so")
+
+
+@pytest.mark.parametrize("installed", [(99, 0), (0, 0)])
+def test_a_kernel_for_another_jaxlib(kernel, patch, installed):
+    patch.setattr(loader, "_ffi_version", lambda: installed)
+    assert_falls_back("was built for XLA FFI")
+
+
+def test_the_headers_state_the_version_rules_that_the_loader_follows():
+    header = (Path(jax.ffi.include_dir()) / "xla/ffi/api/c_api.h").read_text()
+    words = " ".join(header.replace("//", " ").split())
+    assert re.search(r"ABI-incompatible change.*?#define XLA_FFI_API_MAJOR", words)
+    assert re.search(r"ABI-compatible.*?#define XLA_FFI_API_MINOR", words)
+
+
+def test_the_choice_of_path(kernel):
+    assert uses_kernel()
+    assert not uses_kernel(method=HighOrder(native=False))
+    with pytest.raises(ValueError, match="Banded"):
+        solve_lcp(Banded([[1.0]], lower=0, upper=0), [1.0], method=HighOrder(native=True))
