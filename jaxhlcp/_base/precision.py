@@ -7,7 +7,7 @@ from jax.typing import DTypeLike
 
 
 class Precision(NamedTuple):
-    """Constants for one dtype. All refer to the scaled problem, whose entries are near 1."""
+    """Constants for one dtype. Sizes refer to the scaled problem, whose entries are near 1."""
 
     eps: float
     tiny: float
@@ -15,14 +15,15 @@ class Precision(NamedTuple):
     tol: float
     # The default ε of the paper's methods, which is absolute.
     epsilon: float
-    # The loop aims this far below `tol`, so that an ill-conditioned x is right as well.
+    # At the default `tol`, this share of it is a few roundings. The method aims there, so that an
+    # ill-conditioned x is right as well.
     aim: float
     # A stalled problem within this factor of `tol` is nearly solved.
     nearly: float
-    # A row's residual is measured against at least this share of the right-hand side.
-    row_floor: float
-    # Terms may outgrow the right-hand side by this factor and still have their rounding excused.
-    # At this factor the excused residual is about 1e-3 of the right-hand side.
+    # At the default `tol`, this share of the largest terms allows a row about eight roundings.
+    rounding: float
+    # Terms may outgrow the data by this factor and still have their rounding excused.
+    # At this factor the excused residual is about 1e-3 of the data.
     growth: float
     # Entries of b that push x nowhere count towards its size only up to this multiple of those
     # that do. Otherwise a stand-in for infinity, such as 1e20, would set the scale.
@@ -35,15 +36,24 @@ class Precision(NamedTuple):
     shift: float
     # The same for derivatives, where rounding in a null space is magnified by eps / shift.
     derivative_shift: float
+    # Where those hide a true direction, the shift is a few roundings. Nearly parallel constraints
+    # enter with their angle squared, so their multipliers get far less, though more than eps².
+    sharp_shift: float
+    sharp_multiplier_shift: float
     # The least diagonal entry that a QP's condensed system divides by: about sqrt(eps), which
     # balances the bias against the digits lost in forming GᵀDG.
     condensed_shift: float
-    # A path step needs its linear system solved only this far.
-    step_accuracy: float
-    # Below this μ, vertex steps are tried after short steps too.
+    # A derivative's linear system that lacks no more than this share of its right-hand side is
+    # taken to be singular and consistent.
+    consistent: float
+    # A restart multiplies ρ by this.
+    farther: float
+    # Below this μ, vertex steps are tried even if the guess has not settled.
     small_mu: float
-    # Below this μ the path holds no more information, and the run has stalled.
-    least_mu: float
+    # Below this ν most paths are at their end.
+    path_end: float
+    # Below this one the path holds no more information, and the run has stalled.
+    least_nu: float
     # A ray must be exact for matrix entries that differ from the given ones by this share.
     ray_tol: float
 
@@ -58,19 +68,23 @@ _FLOAT64 = Precision(
     tiny=float(np.finfo(np.float64).tiny),
     tol=1e-9,
     epsilon=1e-8,
-    aim=1e-3,
+    aim=1e-5,
     nearly=1e3,
-    row_floor=1e-3,
-    growth=3e11,
+    rounding=2e-6,
+    growth=5e11,
     slack_limit=1e3,
     least_lack=1e-8,
     reach=1e4,
     shift=1e-11,
     derivative_shift=1e-10,
+    sharp_shift=1e-15,
+    sharp_multiplier_shift=1e-21,
     condensed_shift=1e-8,
-    step_accuracy=1e-7,
-    small_mu=1e-6,
-    least_mu=1e-60,
+    consistent=1e-9,
+    farther=1e5,
+    small_mu=1e-8,
+    path_end=1e-16,
+    least_nu=1e-32,
     ray_tol=1e-12,
 )
 _FLOAT32 = Precision(
@@ -80,17 +94,21 @@ _FLOAT32 = Precision(
     epsilon=1e-4,
     aim=1e-1,
     nearly=1e2,
-    row_floor=1e-1,
+    rounding=1e-1,
     growth=1e3,
     slack_limit=1.0,
     least_lack=3e-4,
     reach=1e2,
     shift=1e-6,
     derivative_shift=1e-5,
+    sharp_shift=2e-7,
+    sharp_multiplier_shift=1e-10,
     condensed_shift=3e-4,
-    step_accuracy=1e-4,
+    consistent=1e-4,
+    farther=1e2,
     small_mu=1e-4,
-    least_mu=1e-24,
+    path_end=1e-9,
+    least_nu=1e-16,
     ray_tol=5e-7,
 )
 

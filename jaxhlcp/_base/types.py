@@ -3,6 +3,8 @@
 from jaxtyping import Array, Bool, Float, Int
 
 Vector = Float[Array, "#batch n"]
+Block = Float[Array, "#batch rows columns"]
+Columns = Float[Array, "#batch columns n"]
 Mask = Bool[Array, "#batch n"]
 # One row for the lower bounds and, if there are upper bounds, one for those.
 Sides = Float[Array, "#batch side n"]

@@ -12,9 +12,6 @@ from jaxhlcp._base.types import Flag
 
 T = TypeVar("T")
 
-# XLA makes one kernel of a stack of up to this many arrays.
-_STACK = 8
-
 
 def select(flag: Flag, chosen: T, other: T) -> T:
     """Problem by problem, take the pytree `chosen` where `flag` holds, and `other` elsewhere."""
@@ -53,54 +50,13 @@ def repeat(
     unfinished: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], start: T, data: Any
 ) -> T:
     """`lax.while_loop` for a body that reads `data`, fit for use under `shard_map`."""
-    pack, unpack = packing(start)
-    end = lax.while_loop(
-        lambda state: unfinished(unpack(state)),
-        lambda state: tie(pack(body(unpack(state))), data),
-        tie(pack(start), data),
-    )
-    return unpack(end)
+    return lax.while_loop(unfinished, lambda state: tie(body(state), data), tie(start, data))
 
 
-def if_any(flag: Flag, work: Callable[[], T], otherwise: T | None = None) -> T:
-    """Do rare `work` only when some problem of the batch needs it. By default, else give zeros."""
-    shapes = jax.eval_shape(work) if otherwise is None else otherwise
-    pack, unpack = packing(shapes)
+def if_any(flag: Flag, work: Callable[[], T], otherwise: T) -> T:
+    """Do `work` that may not be needed. A CPU skips it if no problem has the `flag`.
 
-    def skip() -> T:
-        return jax.tree.map(jnp.zeros_like, shapes) if otherwise is None else otherwise
-
-    return unpack(
-        lax.cond(flag.any(), lambda: tie(pack(work()), flag), lambda: tie(pack(skip()), flag))
-    )
-
-
-def packing(example: T) -> tuple[Callable[[T], list[Array]], Callable[[list[Array]], T]]:
-    """Functions that stack a pytree's counters, flags and numbers, and take them apart again.
-
-    Each array that a loop or a branch returns costs a kernel, to compile and to launch.
+    On other devices the branch would cost as many operations as it saves.
     """
-    leaves, structure = jax.tree.flatten(example)
-    kinds: dict[object, list[int]] = {}
-    for index, leaf in enumerate(leaves):
-        kind = (leaf.shape, leaf.dtype) if leaf.ndim == 1 else index
-        kinds.setdefault(kind, []).append(index)
-    groups = [
-        group[first : first + _STACK]
-        for group in kinds.values()
-        for first in range(0, len(group), _STACK)
-    ]
-
-    def pack(tree: T) -> list[Array]:
-        parts = jax.tree.leaves(tree)
-        return [parts[g[0]] if len(g) == 1 else jnp.stack([parts[i] for i in g]) for g in groups]
-
-    def unpack(stacks: list[Array]) -> T:
-        parts = {}
-        for group, stack in zip(groups, stacks, strict=True):
-            parts.update(
-                zip(group, [stack] if len(group) == 1 else jnp.unstack(stack), strict=True)
-            )
-        return structure.unflatten([parts[index] for index in range(len(parts))])
-
-    return pack, unpack
+    needed = lax.platform_dependent(cpu=flag.any, default=lambda: tie(jnp.bool(True), flag))
+    return lax.cond(needed, lambda: tie(work(), flag), lambda: tie(otherwise, flag))

@@ -1,31 +1,28 @@
 """The linear solve of the derivative rule, over a batch and over many right-hand sides."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool
 
-from jaxhlcp._base.precision import precision
-from jaxhlcp._base.types import Flag, Vector
-from jaxhlcp._batch.axis import batch_size, expand, fold, gather, on_each_device
-from jaxhlcp._batch.chunks import Index, by_platform, cpu_chunk, drain
-from jaxhlcp._batch.control import tie
-from jaxhlcp._kernel import calls as native
+from jaxhlcp._base.types import Columns, Vector
+from jaxhlcp._batch.axis import batch_size, expand, fold, on_each_device
+from jaxhlcp._loop import sensitivity
 from jaxhlcp._loop.options import Options
-from jaxhlcp._problem.system import System, Weights, peak
-
-Columns = Float[Array, "#batch columns n"]
+from jaxhlcp._matrices.system import Pencil, System, Weights
+from jaxhlcp._problem.solution import SolveError
+from jaxhlcp._proof.linear import solves
 
 
 def solve_at_solution(
     system: System, w: Weights, rhs: Vector, transpose: bool, options: Options
 ) -> Vector:
     """Solve with K(w) or its transpose. A `vmap` over `rhs` alone reuses one factorization."""
-
-    def here(system: System, w: Weights, columns: Columns) -> Columns:
-        return _solve_here(system, w, columns, transpose, options)
+    here = functools.partial(_solve_here, transpose=transpose, options=options)
 
     @custom_vmap
     def call(system: System, w: Weights, columns: Columns) -> Columns:
@@ -47,40 +44,25 @@ def solve_at_solution(
 def _solve_here(
     system: System, w: Weights, columns: Columns, transpose: bool, options: Options
 ) -> Columns:
-    size = batch_size((system, w, columns))
-    w, columns = expand((w, columns), size)
+    w, columns = expand((w, columns), batch_size((system, w, columns)))
     if columns.size == 0:
         return columns
+    u = sensitivity.solve(columns, system, w, transpose, options)
+    pencil = Pencil(system, w, transpose)
+    failed = ~sensitivity.each_column(functools.partial(solves, pencil), columns, u)
+    if options.throw:
+        like = jax.ShapeDtypeStruct(failed.shape, failed.dtype)
+        ours = failed & jnp.isfinite(columns).all(-1)
+        failed |= jax.pure_callback(_report, like, ours, vmap_method="expand_dims")
+    return jnp.where(failed[..., None], jnp.nan, u)
 
-    def in_chunks(chunk: int) -> Columns:
-        if chunk >= size:
-            return _solve_chunk(system, w, columns, transpose)
 
-        def work(index: Index, _: Array) -> tuple[Columns, Flag]:
-            return _solve_chunk(*gather((system, w, columns), index), transpose), index < 0
-
-        start = jnp.zeros_like(columns)
-        return drain(work, start, None, chunk, (system, w, columns))
-
-    elsewhere = min(size, options.chunk_size or size)
-    on_cpu = min(elsewhere, cpu_chunk(system.Q.entries, columns.itemsize))
-    if native.wanted_for_derivative(system.Q, options):
-        return by_platform(
-            lambda: tie(native.solve_linear(system, w, columns, transpose, options), columns),
-            lambda: in_chunks(elsewhere),
+def _report(failed: Bool[Array, "batch columns"]) -> np.ndarray[Any, Any]:
+    which = np.flatnonzero(np.any(failed, -1))
+    if len(which):
+        raise SolveError(
+            f"The derivative of {len(which)} of {len(failed)} problems failed its residual check, "
+            f"first at flat index {which[0]}. The quantity is not unique, or the active constraints "
+            "are too nearly dependent. Use float64, pass `smoothing`, or add curvature."
         )
-    if on_cpu == elsewhere:
-        return in_chunks(on_cpu)
-    return by_platform(lambda: in_chunks(on_cpu), lambda: in_chunks(elsewhere))
-
-
-def _solve_chunk(system: System, w: Weights, columns: Columns, transpose: bool) -> Columns:
-    constants = precision(columns.dtype)
-    solve = system.solver(w, constants.derivative_shift, transpose=transpose)
-
-    def column(rhs: Vector) -> Vector:
-        return solve(rhs, constants.roundoff * peak(rhs))
-
-    if columns.shape[1] == 1:
-        return column(columns[:, 0])[:, None]
-    return jax.vmap(column, 1, 1)(columns)
+    return np.asarray(failed)

@@ -21,11 +21,11 @@ from jax.custom_derivatives import zero_from_primal
 from jaxhlcp._base.types import Flag, Sides, Vector
 from jaxhlcp._batch.control import select
 from jaxhlcp._derivatives.linear import solve_at_solution
-from jaxhlcp._loop.loop import Result
 from jaxhlcp._loop.options import Options
+from jaxhlcp._matrices.system import System, Weights
 from jaxhlcp._problem.problem import Data, Point, Problem, side_sum
+from jaxhlcp._problem.result import Result
 from jaxhlcp._problem.solution import Status
-from jaxhlcp._problem.system import System, Weights
 from jaxhlcp._solver.pipeline import solve_batch
 
 
@@ -115,7 +115,7 @@ def _tangent(data: Data, change: Data, result: Result, options: Options) -> Poin
             x_shift += follows[:, side] * (masked(moved) / scale.x)
 
     rhs = change.b - change.Q.matvec(user_x)
-    if change.R is not None:
+    if not data.R.explicit:
         # This mask gives R a cotangent of its own. If Q shared it, then under `vmap` XLA would
         # store its broadcast: an n × n array for each problem.
         rhs -= masked(change.R.matvec(user_s))

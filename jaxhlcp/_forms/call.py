@@ -11,7 +11,6 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Real
 
-from jaxhlcp._base.arguments import boolean
 from jaxhlcp._batch.axis import on_each_device
 from jaxhlcp._forms import inputs
 from jaxhlcp._forms.inputs import Operand
@@ -32,15 +31,13 @@ def call(
     operands: dict[str, Operand | None],
     dtype: np.dtype[Any],
     options: Options,
-    throw: bool,
 ) -> S:
     """Run `form` on the operands, compiled, and give the solution their batch axes."""
     if options.method._needs_init and operands.get("init x") is None:
         raise ValueError(f"{type(options.method).__name__} needs a starting point: pass init.")
-    throw = boolean("throw", throw)
     sizes = tuple((name, each.array.shape) for name, each in operands.items() if each is not None)
     solution = _program(form, sizes, inputs.batch_shape(operands), dtype, options)(operands)
-    return _raise_unless_solved(solution) if throw else solution
+    return _raise_unless_solved(solution) if options.throw else solution
 
 
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)

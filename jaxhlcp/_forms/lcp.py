@@ -13,9 +13,9 @@ from jaxhlcp._loop.high_order import HighOrder
 from jaxhlcp._loop.method import Method
 from jaxhlcp._loop.options import Options
 from jaxhlcp._matrices.banded import Banded
-from jaxhlcp._matrices.bands import Bands
 from jaxhlcp._matrices.dense import Dense
-from jaxhlcp._matrices.matrix import Matrix
+from jaxhlcp._matrices.identity import MinusIdentity
+from jaxhlcp._matrices.matrix import Matrix, Operator
 from jaxhlcp._problem.problem import Data
 from jaxhlcp._problem.solution import Solution
 
@@ -64,8 +64,8 @@ def solve(
     n = first.array.shape[-1]
     operands = {"Q": first, "R": inputs.square("R", R, n), "b": inputs.vector("b", b, n)}
     dtype = inputs.float_type({"Q": Q, "R": R, "b": b})
-    options = Options.checked(dtype, n, method, tol, max_steps, autodiff, record, chunk_size)
-    return call(_hlcp, operands | _start(init, smoothing, n), dtype, options, throw)
+    options = Options.checked(dtype, n, method, tol, max_steps, autodiff, throw, record, chunk_size)
+    return call(_hlcp, operands | _start(init, smoothing, n), dtype, options)
 
 
 def solve_lcp(
@@ -107,8 +107,10 @@ def solve_lcp(
     }
     dtype = inputs.float_type({"M": M, "q": q, "lb": lb, "ub": ub})
     pairs = n if operands["ub"] is None else 2 * n
-    options = Options.checked(dtype, pairs, method, tol, max_steps, autodiff, record, chunk_size)
-    return call(_lcp, operands | _start(init, smoothing, n), dtype, options, throw)
+    options = Options.checked(
+        dtype, pairs, method, tol, max_steps, autodiff, throw, record, chunk_size
+    )
+    return call(_lcp, operands | _start(init, smoothing, n), dtype, options)
 
 
 def _start(init: Init, smoothing: Argument, n: int) -> dict[str, Operand | None]:
@@ -124,19 +126,17 @@ def _hlcp(arrays: Arrays, options: Options) -> Solution:
 
 def _lcp(arrays: Arrays, options: Options) -> Solution:
     (M,) = _structured(arrays["M"])
-    return _solution(M, None, -arrays["q"], arrays, options)
+    return _solution(M, MinusIdentity(), -arrays["q"], arrays, options)
 
 
 def _structured(*matrices: Argument) -> list[Matrix]:
     """One structure for all: banded only if each of them is."""
     if all(isinstance(matrix, Banded) for matrix in matrices):
-        return [Bands.from_layout(m.data, m.lower, m.upper) for m in matrices]
+        return [m._matrix() for m in matrices]
     return [Dense(m.to_dense() if isinstance(m, Banded) else m) for m in matrices]
 
 
-def _solution(
-    Q: Matrix, R: Matrix | None, b: Argument, arrays: Arrays, options: Options
-) -> Solution:
+def _solution(Q: Matrix, R: Operator, b: Argument, arrays: Arrays, options: Options) -> Solution:
     lb, ub = (
         jnp.broadcast_to(bound, (len(bound), b.shape[1])) if bound is not None else None
         for bound in (arrays.get("lb"), arrays.get("ub"))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxhlcp._base.arguments import real_array
+from jaxhlcp._base.numbers import concatenate
 from jaxhlcp._base.types import Vector
 from jaxhlcp._derivatives.rule import differentiable_solve
 from jaxhlcp._forms import inputs
@@ -17,7 +18,8 @@ from jaxhlcp._loop.high_order import HighOrder
 from jaxhlcp._loop.method import Method
 from jaxhlcp._loop.options import Options
 from jaxhlcp._matrices.dense import Dense
-from jaxhlcp._matrices.kkt import KKT, concatenate
+from jaxhlcp._matrices.identity import MinusIdentity
+from jaxhlcp._matrices.kkt.matrix import KKT
 from jaxhlcp._problem.problem import Data, Point
 from jaxhlcp._problem.solution import QPSolution, Status
 
@@ -66,8 +68,10 @@ def solve_qp(
     operands, pairs = _constraints(constraints, init, smoothing, n)
     operands = {"P": matrix, "q": inputs.vector("q", q, n)} | operands
     dtype = inputs.float_type({"P": P, "q": q} | constraints)
-    options = Options.checked(dtype, pairs, method, tol, max_steps, autodiff, record, chunk_size)
-    return call(_program, operands, dtype, options, throw)
+    options = Options.checked(
+        dtype, pairs, method, tol, max_steps, autodiff, throw, record, chunk_size
+    )
+    return call(_program, operands, dtype, options)
 
 
 def solve_lp(
@@ -100,8 +104,10 @@ def solve_lp(
     constraints = {"G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub}
     operands, pairs = _constraints(constraints, init, smoothing, cost.array.shape[-1])
     dtype = inputs.float_type({"c": c} | constraints)
-    options = Options.checked(dtype, pairs, method, tol, max_steps, autodiff, record, chunk_size)
-    return call(_program, {"c": cost} | operands, dtype, options, throw)
+    options = Options.checked(
+        dtype, pairs, method, tol, max_steps, autodiff, throw, record, chunk_size
+    )
+    return call(_program, {"c": cost} | operands, dtype, options)
 
 
 def _constraints(
@@ -157,7 +163,9 @@ def _program(arrays: Arrays, options: Options) -> QPSolution:
     ub = [filled(q, arrays.get("ub", math.inf)), z_ub, filled(b, math.inf)]
     rhs = [-q, jnp.where(absent, 0.0, -h), -b]
     rhs, lb, ub = (concatenate(parts, axis=1) for parts in (rhs, lb, ub))
-    data = Data(kkt, None, rhs, lb, ub, arrays.get("smoothing"), two_sided="ub" in arrays)
+    data = Data(
+        kkt, MinusIdentity(), rhs, lb, ub, arrays.get("smoothing"), two_sided="ub" in arrays
+    )
     result = differentiable_solve(data, _start(arrays, kkt), options)
 
     x, z, y = kkt.split(result.x)

@@ -11,19 +11,23 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxhlcp._base.types import Number, Sides
+from jaxhlcp._batch.control import select
 from jaxhlcp._loop.newton import Iterate
 from jaxhlcp._problem.problem import Problem
 
-# Each order costs one solve. Beyond four, the steps hardly lengthen.
-ORDER = 4
-# Every product stays above this share of their mean: a wide neighbourhood of the central path.
-NEIGHBOURHOOD = 0.02
+# Each order costs one solve. A fourth saves one step in fifteen, and costs more than that.
+ORDER = 3
+# Every product stays above θ times this share of their mean, and above the least share: a wide
+# neighbourhood of the central path. Short steps get more room, or they would stick to its edge.
+NEIGHBOURHOOD, LEAST_NEIGHBOURHOOD = 0.1, 0.003
+# μ may fall by this factor less than the residual. If it lags further behind, the iterates drift
+# off along any direction in which the solutions have no end.
+LAG = 4.0
 # The (θ, order) that are tried. Far from the path the series diverges early, and a low order
 # reaches further than a high one.
 TRIALS = sorted(
-    [(theta, 4) for theta in (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.87, 0.93, 0.97, 0.99)]
-    + [(0.999, 4), (0.9999, 4), (0.65, 3), (0.35, 3), (0.9, 2), (0.45, 2), (0.15, 2), (0.06, 2)]
-    + [(theta, 1) for theta in (0.001, 0.005, 0.02, 0.05)]
+    [(theta, 3) for theta in (0.2, 0.35, 0.5, 0.62, 0.72, 0.81, 0.88, 0.94, 0.98, 0.997, 0.9999)]
+    + [(0.45, 2), (0.12, 2), (0.05, 2), (0.02, 1), (0.003, 1)]
 )
 
 
@@ -35,24 +39,15 @@ def excess(problem: Problem, point: Iterate) -> tuple[Sides, Number]:
     return products, jnp.maximum(products.sum((1, 2)) / problem.pairs, 0.0)
 
 
-def product_change(order: Array, terms: Iterate, products: Sides, mu: Number) -> Sides:
-    """The right-hand side of the equation for the term of θ^(order + 1).
-
-    `terms` has a leading axis over the powers of θ, and is zero from `order` on.
-    """
+def product_change(terms: list[Iterate], products: Sides, mu: Number) -> Sides:
+    """The right-hand side of the equation for the next power of θ, after these `terms`."""
     mean = mu[:, None, None]
-    gap, z = terms.gap, terms.z
-    changes = (
-        mean - 2 * products,
-        products - mean - gap[0] * z[0],
-        -gap[0] * z[1] - gap[1] * z[0],
-        -gap[0] * z[2] - gap[1] * z[1] - gap[2] * z[0],
-    )
-    return lax.select_n(order, *changes)
+    change = (mean - 2 * products, products - mean, 0.0)[min(len(terms), 2)]
+    return change - sum(a.gap * b.z for a, b in zip(terms, reversed(terms), strict=True))
 
 
 def longest_step(
-    problem: Problem, point: Iterate, terms: Iterate, mu: Number
+    problem: Problem, point: Iterate, terms: list[Iterate], mu: Number
 ) -> tuple[Iterate, Number]:
     """Take the largest θ that stays in the neighbourhood and lowers xᵀs, or else θ = 0."""
     dtype = point.x.dtype
@@ -62,20 +57,18 @@ def longest_step(
     )
 
     # The trials lie along the last axis, where they fill a CPU's vectors whatever n is.
-    def along(start: Sides, series: Array) -> Array:
+    def along(start: Sides, series: list[Sides]) -> Array:
         steps = (series[k][..., None] * powers[k][None, None, None] for k in range(ORDER))
         return sum(steps, start[..., None])
 
-    gap = along(point.gap, terms.gap)
-    ratio = gap * along(point.z, terms.z)
-    ceiling = (mu * problem.pairs)[:, None]
+    gap = along(point.gap, [term.gap for term in terms])
+    ratio = gap * along(point.z, [term.z for term in terms])
+    ceiling = (mu * problem.pairs)[:, None] * np.minimum(1, LAG * (1 - thetas))[None]
     if problem.target is not None:
         remaining = (1 - thetas[None]) * mu[:, None]
         ratio /= problem.target[:, None, :, None] + remaining[:, None, None]
-        smoothed = (problem.target > 0).any(-1, keepdims=True)
-        ceiling = problem.pairs[:, None] * jnp.maximum(
-            1 / (1 - thetas[None]), jnp.where(smoothed, 2.0, 0.0).astype(dtype)
-        )
+        rise = np.minimum(1 / (1 - thetas[None]), LAG)
+        ceiling = problem.pairs[:, None] * jnp.where(problem.smoothed[:, None], LAG, rise)
     bounded = problem.bounded[..., None]
     least, total = lax.reduce(
         (
@@ -86,14 +79,14 @@ def longest_step(
         lambda a, b: (lax.min(a[0], b[0]), a[1] + b[1]),
         (1, 2),
     )
-    centered = least >= NEIGHBOURHOOD * total / problem.pairs[:, None]
+    share = np.maximum(NEIGHBOURHOOD * thetas, LEAST_NEIGHBOURHOOD)[None]
+    centered = least >= share * total / problem.pairs[:, None]
     allowed = (least > 0) & centered & (total <= ceiling)
-    best = jnp.where(allowed, np.arange(len(TRIALS), dtype=np.int32)[None], -1).max(-1)
-    chosen = jnp.asarray(powers)[:, best]
+    best = jnp.where(allowed, np.arange(1, len(TRIALS) + 1, dtype=np.int32)[None], 0).max(-1)
+    chosen = [jnp.pad(row, (1, 0)).at[best].get(mode="promise_in_bounds") for row in powers]
 
-    def advance(start: Array, series: Array) -> Array:
-        share = lax.expand_dims(chosen, range(2, series.ndim))
-        step = sum((share[k] * series[k] for k in range(ORDER)), jnp.zeros_like(start))
-        return jnp.where(lax.expand_dims(best >= 0, range(1, start.ndim)), start + step, start)
+    def advance(start: Array, *series: Array) -> Array:
+        shares = (lax.expand_dims(share, range(1, start.ndim)) for share in chosen)
+        return start + sum(share * term for share, term in zip(shares, series, strict=True))
 
-    return jax.tree.map(advance, point, terms), jnp.where(best >= 0, chosen[0], 0.0)
+    return select(best > 0, jax.tree.map(advance, point, *terms), point), chosen[0]

@@ -78,13 +78,11 @@ class Feasible(PaperMethod):
             )
         return _State(point, center), Move(
             point=newton.as_point(problem, point),
+            x=point.x,
             begins=jnp.ones_like(reached),
             ends=jnp.ones_like(reached),
             settled=reached,
-            final=False,
             status=end_status(~(delta <= self._quadratic_region), exhausted),
-            directions=[],
-            struggling=False,
             entry=entry,
         )
 

@@ -19,9 +19,9 @@ from jaxhlcp._batch.control import select
 from jaxhlcp._loop import newton
 from jaxhlcp._loop.method import Method, Move, Request
 from jaxhlcp._loop.newton import Infeasibility, Iterate
+from jaxhlcp._matrices.system import Pencil
 from jaxhlcp._problem.problem import Point, Problem
 from jaxhlcp._problem.solution import RUNNING, Status
-from jaxhlcp._problem.system import peak
 
 # The default ρ is this many times the size that the data suggest for x and s. Too large a ρ costs
 # only its logarithm in steps, while too small a one voids the theory.
@@ -97,13 +97,14 @@ Newton = Callable[[Infeasibility, Sides], Iterate]
 def factor_newton(problem: Problem, point: Iterate) -> Newton:
     """Factor the Newton system at `point`."""
     w, scale = newton.weights(problem, point), problem.system.scaling
-    solve = problem.system.solver(w, problem.precision.shift)
+    pencil = Pencil(problem.system, w)
+    inverse = pencil.inverse(problem.precision.shift)
 
     def direction(r: Infeasibility, user_change: Sides) -> Iterate:
         change = user_change / scale.x[:, None] / scale.s[:, None]
-        rhs = newton.right_hand_side(problem, point, r, change)
-        u = solve(rhs, problem.precision.roundoff * peak(rhs))
-        return newton.direction(problem, point, r, change, w.x * u)
+        known = newton.known_part(problem, point, r.gaps, change)
+        u = pencil.refined(inverse, r.equations - problem.system.of_s(known))
+        return newton.direction(problem, point, r.gaps, change, w.x * u)
 
     return direction
 
@@ -197,13 +198,11 @@ class InfeasibleStart(PaperMethod):
             )
         return _State(point, state.start, center, ~ends, count, theta, delta_f), Move(
             point=newton.as_point(problem, point),
+            x=point.x,
             begins=~centering,
             ends=ends,
             settled=ends & reached,
-            final=False,
             status=end_status(broken, ends & exhausted),
-            directions=[],
-            struggling=False,
             entry=entry,
         )
 

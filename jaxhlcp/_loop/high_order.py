@@ -1,75 +1,36 @@
-"""The default method: high-order steps along the central path, finished by vertex steps."""
+"""The default method: high-order steps along the central path, finished by vertex steps.
+
+Each step is one factorization and `arc.ORDER` solves, whatever the mode of a problem. On the path
+the solves give the terms of the arc, and at a vertex they refine its solution.
+"""
 
 import dataclasses
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
 
+from jaxhlcp._base.numbers import peak
 from jaxhlcp._base.precision import Precision
-from jaxhlcp._base.types import Count, Flag, Number, Vector
-from jaxhlcp._batch.control import if_any, select, tie
-from jaxhlcp._loop import arc, newton, vertex
-from jaxhlcp._loop.guess import first_guess
+from jaxhlcp._base.types import Count, Vector
+from jaxhlcp._batch.control import if_any, select
+from jaxhlcp._loop import arc, newton, path, vertex
 from jaxhlcp._loop.method import Method, Move, Request
-from jaxhlcp._loop.newton import Infeasibility, Iterate
-from jaxhlcp._matrices.bands import Bands
+from jaxhlcp._loop.newton import Iterate
+from jaxhlcp._loop.path import Path
+from jaxhlcp._loop.vertex import Search
+from jaxhlcp._matrices.costs import pushes
+from jaxhlcp._matrices.matrix import Inverse
+from jaxhlcp._matrices.system import Pencil, Weights
 from jaxhlcp._problem.problem import Point, Problem
-from jaxhlcp._problem.solution import RUNNING, History, Status
-from jaxhlcp._problem.system import Solver, Weights, peak
+from jaxhlcp._problem.solution import RUNNING, Status
 
-# After a step this long the active set is usually plain to see.
-LONG_STEP = 0.85
-# Vertex steps go on while each leaves at most this share of the violations, or, for a few tries,
-# so few that one more will probably do.
-QUICK_FALL = 0.6
-_FEW_VIOLATIONS = 2
-_FEW_TRIES = 4
-# This many steps in a row with θ below `SHORT_STEP` mean that the start was too near the origin.
-SHORT_STEP = 0.05
-STALL_STEPS = 4
-# Without a solution the residual cannot vanish, and θ soon falls below this. Solvable problems
-# seldom get there, and so never pay for the search for a ray.
-_SLOW_STEP = 0.15
-# A restart multiplies ρ by this. Three reach solutions a million times the size of the data.
-_RESTART_FACTOR = 100.0
-_RESTARTS = 3
-# Then only vertex steps are left, which need about n of them on a triangular matrix.
-_LAST_VERTEX_STEPS = 150
-# If that many of them bring no new low in violations, one index is flipped at a time.
-# By Murty's rule, that cannot cycle on a P-matrix.
-BLOCK_FLIPS = 3
-# Well-behaved QPs are done by then. The rest get the stable factorization.
-_QUICK_FACTORIZATIONS = 16
-# Room for every restart and the last vertex steps.
+# Room for every start and the last vertex steps.
 _MAX_STEPS = 500
 
 
-class _Path(NamedTuple):
-    point: Iterate
-    theta: Number
-    nu: Number
-    short_steps: Count
-    restarts: Count
-    # μ when vertex steps were last tried.
-    tried_mu: Number
-
-
-class _Search(NamedTuple):
-    """A run of vertex steps. It leaves the path alone."""
-
-    on: Flag
-    guess: Vector
-    fewest: Count
-    tries: Count
-    since_fewest: Count
-
-
 class _State(NamedTuple):
-    path: _Path
-    search: _Search
+    path: Path
+    search: Search
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,6 +45,7 @@ class HighOrder(Method):
     native: bool | None = None
 
     _absolute: ClassVar[bool] = False
+    _plan: ClassVar[path.Starts] = path.BOLD
 
     def __post_init__(self) -> None:
         if not (self.native is None or isinstance(self.native, bool)):
@@ -98,169 +60,85 @@ class HighOrder(Method):
     def _init(
         self, problem: Problem, init: Point | None, tol: float, record: bool
     ) -> tuple[_State, Vector, Count]:
-        zero = jnp.zeros(len(problem.b), jnp.int32)
+        zero, system = jnp.zeros(len(problem.b), jnp.int32), problem.system
+        guess = None if init is None else init[0] - init[1]
         # A record is to show the path, which a good guess would skip.
-        guess = init[0] - init[1] if init is not None else None if record else first_guess(problem)
+        if guess is None and not record:
+            guess = system.Q.guess(system, problem.box)
         # Without a load the origin is a solution, and no other has a small relative residual.
-        idle = ((problem.b == 0) & (problem.origin == 0)).all(-1)
-        on = (idle | (guess is not None)) & ~_smoothed(problem)
-        guess = problem.origin if guess is None else guess
-        guess = jnp.where(jnp.isfinite(guess) & ~idle[:, None], guess, 0.0)
-        return _State(_start(problem, zero), _new_search(on, guess)), problem.origin, zero + RUNNING
+        slack = ~pushes(problem.b, 0.0, problem.box) & system.R.explicit
+        idle = (((problem.b == 0) | slack) & (problem.origin == 0)).all(-1)
+        guess = select(idle, problem.b, problem.b * jnp.nan if guess is None else guess)
+        on = jnp.isfinite(guess).all(-1) & ~problem.smoothed
+        hint = jnp.where(on, peak(jnp.clip(guess, problem.lb, problem.ub)), 0.0)
+        search = vertex.new_search(on, guess, guess.shape[1])
+        state = _State(path.start(problem, self._plan, zero, hint), search)
+        return state, problem.origin, zero + RUNNING
 
     def _step(self, problem: Problem, state: _State, request: Request) -> tuple[_State, Move]:
-        path, search = state
-        on_path = request.active & ~search.on
-        base, vertex_weights = vertex.unpack(problem, search.guess)
-        w = select(search.on, vertex_weights, newton.weights(problem, path.point))
-        careful = request.active & (request.factorizations >= _QUICK_FACTORIZATIONS)
-        solve = problem.system.solver(w, problem.precision.shift, careful)
-        terms, u = _expand(problem, state, base, w, solve, on_path.any())
+        old, search = state
+        base, at_vertex = vertex.unpack(problem, search.guess)
+        base = select(search.on, base, (old.point.x, problem.signed_sum(old.point.z)))
+        w = select(search.on, at_vertex, newton.weights(problem, old.point))
+        sharp = jnp.where(search.on, search.sharp, path.is_sharp(self._plan, old))
+        inverse = Pencil(problem.system, w, sharp=sharp).inverse(problem.precision.shift)
+        terms, corner = _solves(problem, state, base, w, inverse)
 
-        corner = base[0] + w.x * u, base[1] - w.s * u
-        searched = _State(path, _continue_search(problem, state, corner))
-        followed = if_any(on_path, lambda: _follow(problem, state, terms), state)
-        new = select(search.on, searched, followed)
-        kept = _smoothed(problem)[:, None].astype(u.dtype)
-        point = select(search.on, corner, newton.as_point(problem, new.path.point, kept))
-        entry = _history_entry(problem, new.path) if request.record else None
+        last = old.starts == path.STARTS
+        searched, clean = vertex.advance(problem, search, corner, last)
 
-        slow = on_path & (new.path.theta < _SLOW_STEP)
-        stalled = (new.path.short_steps >= STALL_STEPS) & ~new.search.on
-        exhausted = stalled & (new.path.restarts == _RESTARTS)
-        again = stalled | request.restart
-        new = _restart(problem, new, again, request)
-        last = path.restarts > _RESTARTS
-        given_up = (last & ~searched.search.on) | (exhausted & _smoothed(problem))
-        settled, final = jnp.ones_like(last), False
-        if isinstance(problem.system.Q, Bands):
-            # A difference operator has small residuals far from its solution. So only a vertex
-            # that breaks no bound will do, or the very end of the path.
-            final = search.on & (searched.search.fewest == 0)
-            settled = final | _smoothed(problem) | (path.nu < problem.precision.eps)
-        return new, Move(
+        def follow() -> tuple[_State, Point]:
+            moved, trying = path.advance(problem, self._plan, old, terms)
+            guess = vertex.guess_from_path(problem, moved.point, moved.active)
+            point = newton.as_point(
+                problem, moved.point, problem.smoothed[:, None].astype(w.x.dtype)
+            )
+            return _State(moved, vertex.new_search(trying, guess)), point
+
+        otherwise = _State(old, searched), corner
+        followed = if_any(request.active & ~search.on, follow, otherwise)
+        (new, next_search), point = select(search.on, otherwise, followed)
+        entry = path.history_entry(problem, new) if request.record else None
+
+        x = select(search.on, corner[0], new.point.x)
+        new = path.restarted(problem, self._plan, new, ~next_search.on)
+        spent = new.starts == path.STARTS
+        given_up = jnp.where(last, ~next_search.on, spent & problem.smoothed)
+        # The path has led to a vertex that breaks no bound, and that no shift can solve.
+        given_up |= search.on & search.sharp & clean & (old.nu < 1) & self._plan[0].eager
+        return _State(new, next_search._replace(on=next_search.on | spent)), Move(
             point=point,
+            x=x,
             begins=~search.on | last | (request.factorizations == 0),
-            ends=~new.search.on | last,
-            settled=settled,
-            final=final,
+            ends=~next_search.on | last,
+            settled=jnp.where(search.on, clean, old.nu < problem.precision.path_end),
             status=jnp.where(given_up, jnp.int32(Status.STALLED), RUNNING),
-            directions=[point, (w.x * u, -w.s * u)],
-            struggling=slow | ((path.restarts > 0) & (search.tries < BLOCK_FLIPS)),
             entry=entry,
         )
 
 
-def _smoothed(problem: Problem) -> Flag:
-    """Which problems have their solution on the path, where no vertex step can reach it."""
-    return jnp.zeros(1, bool) if problem.target is None else (problem.target > 0).any(-1)
+class Careful(HighOrder):
+    """The same method for the problems of the second pass, which are known to be hard."""
+
+    _plan = path.CAREFUL
+    # A ray has to be exact to a few roundings in every column.
+    _aim = 0.1
 
 
-def _start(problem: Problem, restarts: Count) -> _Path:
-    rho = jnp.ones(restarts.shape, problem.b.dtype)
-    for count in range(_RESTARTS):
-        rho = jnp.where(restarts > count, _RESTART_FACTOR * rho, rho)
-    product = rho[:, None] ** 2 + (0.0 if problem.target is None else problem.target)
-    gap = jnp.broadcast_to(rho[:, None], problem.b.shape)
-    if problem.system.R is None:
-        # A row whose slack is far above ρ starts with that slack, and with a gap to match.
-        gap = jnp.minimum(gap, product / abs(problem.b))
-    point = newton.centered(problem, gap, product)
-    zero = jnp.zeros_like(rho)
-    return _Path(point, zero, zero + 1, jnp.zeros_like(restarts), restarts, zero + jnp.inf)
+def _solves(
+    problem: Problem, state: _State, base: Point, w: Weights, inverse: Inverse
+) -> tuple[list[Iterate], Point]:
+    """The terms of the arc, and their sum with `base`.
 
-
-def _new_search(on: Flag, guess: Vector) -> _Search:
-    zero = jnp.zeros(on.shape, jnp.int32)
-    return _Search(on, guess, zero + guess.shape[1], zero, zero)
-
-
-def _expand(
-    problem: Problem, state: _State, base: Point, w: Weights, solve: Solver, whole: Array
-) -> tuple[Iterate, Vector]:
-    """The arc's terms if `whole`, and the first solve's result, which for a vertex step is all."""
+    Each solve starts from what the sum so far leaves of the equations, and so refines the last.
+    """
     point, searching = state.path.point, state.search.on
-    constants = problem.precision
-    x, s = select(searching, base, (point.x, problem.signed_sum(point.z)))
-    r = Infeasibility(problem.equation_residual(x, s), newton.infeasibility(problem, point).gaps)
     products, mu = arc.excess(problem, point)
-    # A vertex step corrects its base, and need not be more exact than the sum can hold.
-    vertex_goal = constants.roundoff * peak(abs(x) + abs(r.equations))
-
-    def next_term(order: Array, found: tuple[Iterate, Vector]) -> tuple[Iterate, Vector]:
-        terms, first = found
-        change = arc.product_change(order, terms, products, mu)
-        remaining = r.times(jnp.full_like(mu, order == 0))
-        rhs = newton.right_hand_side(problem, point, remaining, change)
-        rhs = select(searching, remaining.equations, rhs)
-        u = solve(rhs, jnp.where(searching, vertex_goal, constants.step_accuracy * peak(rhs)))
-        term = newton.direction(problem, point, remaining, change, w.x * u)
-        terms = jax.tree.map(
-            lambda series, new: lax.dynamic_update_index_in_dim(series, new, order, 0), terms, term
-        )
-        return terms, jnp.where(order == 0, u, first)
-
-    terms = jax.tree.map(lambda leaf: jnp.zeros((arc.ORDER, *leaf.shape), leaf.dtype), point)
-    orders = jnp.where(whole, jnp.int32(arc.ORDER), 1)
-    return lax.fori_loop(jnp.int32(0), orders, next_term, tie((terms, x), problem))
-
-
-def _follow(problem: Problem, state: _State, terms: Iterate) -> _State:
-    """Step along the arc, and decide whether to try vertex steps from there."""
-    path, constants = state.path, problem.precision
-    mu = arc.excess(problem, path.point)[1]
-    point, theta = arc.longest_step(problem, path.point, terms, mu)
-    mu *= 1 - theta
-    nu = path.nu * (1 - theta)
-    short = (theta < SHORT_STEP) | (nu < constants.least_mu)
-    short_steps = jnp.where(short, path.short_steps + 1, 0)
-    late = mu < constants.small_mu
-    worth_trying = (theta > LONG_STEP) | (late & (mu < (1 - LONG_STEP) * path.tried_mu))
-    on = worth_trying & ~_smoothed(problem)
-    return _State(
-        _Path(point, theta, nu, short_steps, path.restarts, jnp.where(on, mu, path.tried_mu)),
-        _new_search(on, vertex.guess_from_path(problem, path.point, point, late)),
-    )
-
-
-def _continue_search(problem: Problem, state: _State, corner: Point) -> _Search:
-    search, last = state.search, state.path.restarts > _RESTARTS
-    wrong = vertex.violations(problem, search.guess, corner)
-    count = wrong.sum(-1, dtype=jnp.int32)
-    tries = search.tries + 1
-    since_fewest = jnp.where(count < search.fewest, 0, search.since_fewest + 1)
-    dtype = problem.b.dtype
-    falling = count.astype(dtype) < QUICK_FALL * search.fewest.astype(dtype)
-    promising = falling | ((count <= _FEW_VIOLATIONS) & (tries < _FEW_TRIES))
-    index = jnp.arange(wrong.shape[1], dtype=jnp.int32)[None]
-    first = index == jnp.where(wrong, index, wrong.shape[1]).min(-1, keepdims=True)
-    flip = select(since_fewest > BLOCK_FLIPS, first, wrong)
-    return _Search(
-        on=jnp.where(last, tries < _LAST_VERTEX_STEPS, promising),
-        guess=vertex.flipped(problem, search.guess, corner, flip),
-        fewest=jnp.minimum(count, search.fewest),
-        tries=tries,
-        since_fewest=since_fewest,
-    )
-
-
-def _restart(problem: Problem, state: _State, again: Flag, request: Request) -> _State:
-    restarts = jnp.where(request.restart, 0, state.path.restarts + 1)
-    search = _new_search(restarts > _RESTARTS, state.search.guess)
-    return select(again, _State(_start(problem, restarts), search), state)
-
-
-def _history_entry(problem: Problem, path: _Path) -> History:
-    products = path.point.gap * path.point.z
-    mean = products.sum((1, 2)) / problem.pairs
-    delta = newton.proximity(problem, path.point, products / mean[:, None, None])
-    return newton.history_entry(
-        problem,
-        path.point,
-        mu=newton.user_products(problem, path.point).sum((1, 2)) / problem.pairs,
-        nu=path.nu,
-        theta=path.theta,
-        delta=delta,
-        delta_feasibility=delta,
-        centering_steps=jnp.zeros_like(delta),
-    )
+    (x, s), gaps, terms = base, newton.gap_residual(problem, point), []
+    for _ in range(arc.ORDER):
+        change = arc.product_change(terms, products, mu)
+        s += jnp.where(searching[:, None], 0.0, newton.known_part(problem, point, gaps, change))
+        u = inverse(problem.equation_residual(x, s))
+        terms.append(newton.direction(problem, point, gaps, change, w.x * u))
+        x, s, gaps = x + w.x * u, s - w.s * u, jnp.zeros_like(gaps)
+    return terms, (x, s)

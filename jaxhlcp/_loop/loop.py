@@ -1,154 +1,127 @@
-"""The one loop. It steps a batch of problems until each has ended, and then leaves it alone."""
+"""The one loop. It steps a batch of problems until each has ended."""
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
 
+from jaxhlcp._base.precision import precision
 from jaxhlcp._base.types import Count, Flag, Number, Vector
-from jaxhlcp._batch.control import if_any, repeat, select
+from jaxhlcp._batch.chunks import Turn
+from jaxhlcp._batch.control import after, repeat, select
 from jaxhlcp._loop.method import Move, Request
 from jaxhlcp._loop.options import Options
+from jaxhlcp._matrices.system import Scaling
 from jaxhlcp._problem.problem import Data, Point, Problem
+from jaxhlcp._problem.result import Result, blank_history
+from jaxhlcp._problem.scaling import scale
 from jaxhlcp._problem.solution import RUNNING, History, Status
-from jaxhlcp._problem.system import Scaling
-from jaxhlcp._proof import rays as certificates
-from jaxhlcp._proof.residual import Checked, check, verdict
+from jaxhlcp._proof.residual import Checked, check, check_absolute, row_norms, verdict
+from jaxhlcp._proof.validity import is_valid
 
-# Once within `tol`, a problem gets this many more candidates to reach the finer aim.
-_PATIENCE = 6
-
-
-class Result(NamedTuple):
-    """The outcome for a batch, in the user's units. The derivative reuses `scaling`."""
-
-    x: Vector
-    s: Vector
-    status: Count
-    steps: Count
-    factorizations: Count
-    residual: Number
-    certificate: Vector
-    history: History | None
-    scaling: Scaling
-
-    def diagnostics(self) -> dict[str, Any]:
-        """The fields that every kind of solution has."""
-        names = "status", "steps", "factorizations", "residual", "certificate", "history"
-        return {name: getattr(self, name) for name in names}
+# Once within `tol`, a method that has settled gets this many more steps to reach the finer aim.
+PATIENCE = 3
 
 
-def blank(data: Data, size: int, options: Options, status: int) -> Result:
-    """The result for problems on which no work has been done."""
-    zero, count = jnp.zeros((size, data.b.shape[1]), data.b.dtype), jnp.zeros(size, jnp.int32)
-    scaling = Scaling(zero + 1, zero + 1, None if data.R is None else zero + 1)
-    history = _blank_history(zero, options)
-    return Result(zero, zero, count + status, count, count, zero.sum(-1), zero, history, scaling)
+class Pass(NamedTuple):
+    """What one use of the loop adds to the user's options."""
 
-
-def _blank_history(like: Vector, options: Options) -> History | None:
-    if not options.record:
-        return None
-    unset = jnp.full((len(like), options.max_steps), jnp.nan, like.dtype)
-    return History(*[unset] * len(dataclasses.fields(History)))
+    # The most factorizations for a problem.
+    limit: int | None = None
+    convex: Flag | None = None
+    # Tests x for a ray of another problem. A run ends as `INFEASIBLE` with the first certificate.
+    certify: Callable[[Vector], tuple[Flag, Number, Vector]] | None = None
 
 
 class _Progress(NamedTuple):
-    method: Any
     best: Checked
     status: Count
     steps: Count
     factorizations: Count
-    within_tol: Count
-    ray: certificates.Ray
-    restart: Flag
+    settled: Count
+    certificate: Vector
 
 
 def run(
-    problem: Problem, init: Point | None, status: Count, options: Options, leave: Int[Array, ""]
-) -> Result:
-    """Solve the problems whose `status` is `RUNNING`, until no more than `leave` still are."""
+    data: Data, init: Point | None, matrices: Scaling, options: Options, turn: Turn, extra: Pass
+) -> tuple[Result, Number]:
+    """Solve the problems of a chunk, given the scaling of their `matrices`.
+
+    Returns their results, of which a few may still be `RUNNING`, and their `Checked.error`.
+    """
+    data = data.with_own_b(len(turn.real))
+    norms, problem = row_norms(data), scale(data, matrices)
+    status = jnp.where(is_valid(data, norms) & turn.real, RUNNING, jnp.int32(Status.INVALID_INPUT))
+    if extra.convex is not None:
+        status = jnp.where((status == RUNNING) & ~extra.convex, int(Status.NOT_CONVEX), status)
+        # The test of convexity and the first guess each factor a matrix.
+        problem = problem._replace(b=after(status, problem.b))
     init = None if init is None else problem.from_user(init)
     method, x, start_status = options.method._init(problem, init, options.tol, options.record)
-    zero = jnp.zeros_like(start_status)
-    x = jnp.where((status == RUNNING)[:, None] & jnp.isfinite(x), x, 0.0)
-    best = Checked(x, jnp.zeros_like(x), jnp.full_like(x[:, 0], jnp.inf))
+    scaling = problem.system.scaling
+    x = jnp.where((status == RUNNING)[:, None] & jnp.isfinite(x), x * scaling.x, 0.0)
+    zero, unknown = jnp.zeros_like(status), jnp.full_like(x[:, 0], jnp.inf)
     status = jnp.where(status == RUNNING, start_status, status)
-    start = _Progress(
-        method, best, status, zero, zero, zero, certificates.no_ray(problem), zero > 0
-    )
-    history = _blank_history(x, options)
+    no_ray = jnp.zeros_like(x if extra.certify is None else jax.eval_shape(extra.certify, x)[1])
+    start = _Progress(Checked(x, jnp.zeros_like(x), unknown, unknown), status, *[zero] * 3, no_ray)
 
-    def body(state: tuple[_Progress, History | None]) -> tuple[_Progress, History | None]:
-        old, history = state
+    def trip(state: tuple[Any, _Progress, History | None]) -> tuple[Any, _Progress, History | None]:
+        method, old, history = state
         active = old.status == RUNNING
-        new, move = _advance(problem, old, active, options)
+        request = Request(active, old.factorizations, options.tol, options.record)
+        method, move = options.method._step(problem, method, request)
+        new = _judge(data, norms, problem, old, move, options, extra.limit)
+        if extra.certify is not None:
+            latest = select(new.status == RUNNING, move.x * scaling.x, new.best.x)
+            found, certificate = extra.certify(latest)
+            status = jnp.where(found, int(Status.INFEASIBLE), new.status)
+            new = new._replace(status=status, certificate=certificate)
         # The history is large, so it is written in place instead of being selected.
         where = jnp.arange(len(active)), jnp.where(active, new.steps - 1, options.max_steps)
         history = jax.tree.map(lambda h, e: h.at[where].set(e, mode="drop"), history, move.entry)
-        return select(active, new, old), history
+        return method, select(active, new, old), history
 
-    def unfinished(state: tuple[_Progress, History | None]) -> Flag:
-        return (state[0].status == RUNNING).sum(dtype=jnp.int32) > leave
+    def unfinished(state: tuple[Any, _Progress, History | None]) -> Flag:
+        return (state[1].status == RUNNING).sum(dtype=jnp.int32) > turn.leave
 
-    end, history = repeat(unfinished, body, (start, history), (problem, init, status))
-    x, s = problem.to_user((end.best.x, end.best.s))
-    proven = (end.status == int(Status.INFEASIBLE)) | (end.status == int(Status.UNBOUNDED))
-    ray = end.ray._replace(found=proven)
-    certificate = if_any(proven, lambda: certificates.to_user(problem, ray), jnp.zeros_like(x))
-    return Result(
-        x,
-        s,
-        end.status,
-        end.steps,
-        end.factorizations,
-        end.best.residual,
-        certificate,
-        history,
-        problem.system.scaling,
-    )
+    state = method, start, blank_history(x, options.recorded)
+    _, end, history = repeat(unfinished, trip, state, (problem, init, status))
+    (x, s, residual, _), counts = end.best, (end.status, end.steps, end.factorizations)
+    result = Result(x, s, *counts, residual, end.certificate, history, scaling)
+    return result, end.best.error
 
 
-def _advance(
-    problem: Problem, old: _Progress, active: Flag, options: Options
-) -> tuple[_Progress, Move]:
-    method, tol, constants = options.method, options.tol, problem.precision
-    # A direction of descent proves a QP unbounded only if it is feasible. To find out, the QP
-    # starts again without its cost.
-    problem = certificates.without_cost(problem, old.ray.descent)
-    request = Request(active, old.restart, old.factorizations, tol, options.record)
-    state, move = method._step(problem, old.method, request)
-    steps = old.steps + move.begins.astype(jnp.int32)
-
-    new = check(problem, move.point, method._absolute)
-    better = new.residual < (jnp.inf if method._absolute else old.best.residual)
-    best = select(better, new, old.best)
-    within_tol = old.within_tol + (move.settled & (best.residual <= tol)).astype(jnp.int32)
-    aim = tol if method._absolute else constants.aim * tol
-    accurate = (move.settled & (new.residual <= aim)) | (move.final & (new.residual <= tol))
-    accurate |= within_tol > _PATIENCE
-
+def _judge(
+    data: Data,
+    norms: Vector,
+    problem: Problem,
+    old: _Progress,
+    move: Move,
+    options: Options,
+    limit: int | None,
+) -> _Progress:
+    """Check the candidate of a step, and decide whether the problem ends."""
+    point, tol = problem.to_user(move.point), options.tol
+    if options.method._absolute:
+        new = check_absolute(data, point)
+        best = select(new.residual < jnp.inf, new, old.best)
+        settled, done = old.settled, move.settled & (new.residual <= tol)
+    else:
+        new = check(data, norms, point)
+        merits = (
+            jnp.where(each.residual <= tol, each.error, each.residual) for each in (new, old.best)
+        )
+        best = select(jnp.less(*merits), new, old.best)
+        settled = old.settled + (move.settled & (best.residual <= tol)).astype(jnp.int32)
+        done = ((best.residual <= tol) & (best.error <= options.aim(problem.precision))) | (
+            settled > PATIENCE
+        )
+    steps, factorizations = old.steps + move.begins.astype(jnp.int32), old.factorizations + 1
     reason = move.status
-    nearly = (reason == int(Status.STALLED)) & (best.residual <= constants.nearly * tol)
-    reason = jnp.where(nearly & ~old.ray.descent, int(Status.NEARLY_SOLVED), reason)
+    if limit is not None:
+        reason = jnp.where(factorizations >= limit, int(Status.STALLED), reason)
     out_of_steps = (reason == RUNNING) & move.ends & (steps >= options.max_steps)
     reason = jnp.where(out_of_steps, int(Status.STEP_LIMIT), reason)
-    status = jnp.where(accurate | (reason != RUNNING), verdict(best.residual, tol, reason), RUNNING)
-    unbounded = old.ray.descent & (status == int(Status.SOLVED))
-    status = jnp.where(unbounded, int(Status.UNBOUNDED), status)
-
-    ray, restart = old.ray, jnp.zeros_like(active)
-    if move.directions:
-        wanted = active & (best.residual > tol) & move.struggling
-        found = if_any(
-            wanted, lambda: certificates.search(problem, move.directions, wanted), old.ray
-        )
-        infeasible = wanted & found.found & ~found.descent
-        restart = wanted & found.descent & ~old.ray.descent
-        ray = select(infeasible | restart, found, old.ray)
-        status = jnp.where(infeasible, int(Status.INFEASIBLE), status)
-        best = best._replace(residual=jnp.where(restart, jnp.inf, best.residual))
-    factorizations = old.factorizations + 1
-    return _Progress(state, best, status, steps, factorizations, within_tol, ray, restart), move
+    status = jnp.where(done | (reason != RUNNING), verdict(best.residual, tol, reason), RUNNING)
+    return _Progress(best, status, steps, factorizations, settled, old.certificate)

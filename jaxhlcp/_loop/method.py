@@ -14,8 +14,6 @@ class Request(NamedTuple):
 
     # The problems that are still running. The results for the others are thrown away.
     active: Flag
-    # The problems that have changed, and must start again.
-    restart: Flag
     factorizations: Count
     tol: float
     record: bool
@@ -26,18 +24,15 @@ class Move(NamedTuple):
 
     # A candidate for the solution.
     point: Point
+    # The iterate's own x, which has not been moved onto any bound.
+    x: Vector
     # Whether this step began a main iteration, and whether it ended one.
     begins: Flag
     ends: Flag
-    # Whether the loop may end here if the candidate's residual is small enough.
+    # Whether the method has little more to give, so that the loop may end within `tol`.
     settled: Flag
-    # Whether more steps could not improve on the candidate, so that `tol` is aim enough.
-    final: Flag | bool
     # `RUNNING`, or the status to end with unless the check finds a solution.
     status: Count
-    # Directions in which the iterates may be diverging, and which problems show signs of it.
-    directions: list[Point]
-    struggling: Flag | bool
     # The state of the current main iteration, if asked for.
     entry: History | None
 
@@ -48,6 +43,8 @@ class Method(abc.ABC):
     # Whether `tol` is the paper's absolute ε, and the last iterate is the answer.
     _absolute: ClassVar[bool]
     _needs_init: ClassVar[bool] = False
+    # A factor on `Precision.aim`.
+    _aim: ClassVar[float] = 1.0
 
     @abc.abstractmethod
     def _default_tol(self, constants: Precision) -> float: ...

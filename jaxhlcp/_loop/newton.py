@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxhlcp._base.types import Number, Sides, Vector
+from jaxhlcp._matrices.system import Weights
 from jaxhlcp._problem.problem import Point, Problem, side_sum
 from jaxhlcp._problem.solution import History
-from jaxhlcp._problem.system import Weights
 
 
 class Iterate(NamedTuple):
@@ -49,10 +49,13 @@ def centered(problem: Problem, least_gap: Vector, product: Vector) -> Iterate:
 
 def infeasibility(problem: Problem, point: Iterate) -> Infeasibility:
     """The residual (11)."""
-    return Infeasibility(
-        problem.equation_residual(point.x, problem.signed_sum(point.z)),
-        jnp.where(problem.bounded, problem.gaps(point.x) - point.gap, 0.0),
-    )
+    equations = problem.equation_residual(point.x, problem.signed_sum(point.z))
+    return Infeasibility(equations, gap_residual(problem, point))
+
+
+def gap_residual(problem: Problem, point: Iterate) -> Sides:
+    """What the gaps lack of the distances from x to its bounds."""
+    return jnp.where(problem.bounded, problem.gaps(point.x) - point.gap, 0.0)
 
 
 def weights(problem: Problem, point: Iterate) -> Weights:
@@ -62,17 +65,16 @@ def weights(problem: Problem, point: Iterate) -> Weights:
     return Weights(jnp.where(problem.fixed, 0.0, w), jnp.where(problem.fixed, 1.0, stiffness * w))
 
 
-def right_hand_side(problem: Problem, point: Iterate, r: Infeasibility, change: Sides) -> Vector:
-    """Reduce (13), with z·Δgap + gap·Δz = `change`, to K·u = this."""
-    s = problem.signed_sum(jnp.where(problem.bounded, (change - point.z * r.gaps) / point.gap, 0.0))
-    return r.equations - problem.system.s_terms(s)[0]
+def known_part(problem: Problem, point: Iterate, gaps: Sides, change: Sides) -> Vector:
+    """With z·Δgap + gap·Δz = `change`, (13) has Δs = this − (1 − w)·u. The gaps lack `gaps`."""
+    return problem.signed_sum(
+        jnp.where(problem.bounded, (change - point.z * gaps) / point.gap, 0.0)
+    )
 
 
-def direction(
-    problem: Problem, point: Iterate, r: Infeasibility, change: Sides, dx: Vector
-) -> Iterate:
+def direction(problem: Problem, point: Iterate, gaps: Sides, change: Sides, dx: Vector) -> Iterate:
     """Recover the solution of (13) from Δx = w·u."""
-    gap = jnp.where(problem.bounded, problem.sign * dx[:, None] + r.gaps, 0.0)
+    gap = jnp.where(problem.bounded, problem.sign * dx[:, None] + gaps, 0.0)
     return Iterate(dx, gap, jnp.where(problem.bounded, (change - point.z * gap) / point.gap, 0.0))
 
 

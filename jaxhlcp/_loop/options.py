@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxhlcp._base.arguments import boolean, real_number, whole_number
-from jaxhlcp._base.precision import precision
+from jaxhlcp._base.precision import Precision, precision
 from jaxhlcp._loop.method import Method
 
 
@@ -18,8 +18,18 @@ class Options:
     tol: float
     max_steps: int
     autodiff: str
+    throw: bool
     record: bool
     chunk_size: int | None
+
+    @property
+    def recorded(self) -> int | None:
+        """How many steps the history has room for."""
+        return self.max_steps if self.record else None
+
+    def aim(self, constants: Precision) -> float:
+        """The `Checked.error` at which a method stops."""
+        return constants.aim * self.method._aim * self.tol
 
     @classmethod
     def checked(
@@ -30,6 +40,7 @@ class Options:
         tol: float | None,
         max_steps: int | None,
         autodiff: str,
+        throw: bool,
         record: bool,
         chunk_size: int | None,
     ) -> "Options":
@@ -47,4 +58,5 @@ class Options:
         # Steps are counted in 32 bits.
         max_steps = min(whole_number("max_steps", max_steps), 2**31 - 2)
         chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
-        return cls(method, tol, max_steps, autodiff, boolean("record", record), chunk_size)
+        throw, record = boolean("throw", throw), boolean("record", record)
+        return cls(method, tol, max_steps, autodiff, throw, record, chunk_size)

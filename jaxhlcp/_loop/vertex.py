@@ -4,15 +4,62 @@ A guess is one vector v = x − s. Then x = clip(v, lb, ub) and s = x − v are 
 vertex that violates some bounds or signs is itself the guess in which those are flipped.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
-from jaxhlcp._base.types import Flag, Mask, Vector
+from jaxhlcp._base.types import Count, Flag, Mask, SideMask, Vector
+from jaxhlcp._batch.control import select
 from jaxhlcp._loop.newton import Iterate
+from jaxhlcp._matrices.system import Weights
 from jaxhlcp._problem.problem import Point, Problem
-from jaxhlcp._problem.system import Weights
 
 # A violation below this many roundings of the largest entry is noise, and is not flipped.
-_NOISE = 16
+NOISE = 16
+# Vertex steps go on while each leaves at most this share of the violations, or, for a few tries,
+# so few that one more will probably do.
+QUICK_FALL = 0.6
+FEW_VIOLATIONS, FEW_TRIES = 2, 4
+# When every start has stalled, only vertex steps are left. A triangular matrix needs about n.
+LAST_STEPS_PER_UNKNOWN, MOST_LAST_STEPS = 5, 150
+# If this many of them bring no new low in violations, one index is flipped at a time.
+# By Murty's rule, that cannot cycle on a P-matrix.
+BLOCK_FLIPS = 3
+
+
+class Search(NamedTuple):
+    """A run of vertex steps. It leaves the path alone."""
+
+    on: Flag
+    # The last step broke no bound and yet did not end the solve, so the shift may be to blame.
+    sharp: Flag
+    guess: Vector
+    fewest: Count
+    tries: Count
+    since_fewest: Count
+
+
+def new_search(on: Flag, guess: Vector, fewest: int = 0) -> Search:
+    """A search that has taken no step, and counts as having had `fewest` violations."""
+    zero = jnp.zeros(on.shape, jnp.int32)
+    return Search(on, zero > 0, guess, zero + fewest, zero, zero)
+
+
+def advance(problem: Problem, search: Search, vertex: Point, last: Flag) -> tuple[Search, Flag]:
+    """Flip what the `vertex` violates, and say whether that was nothing."""
+    wrong, size = violations(problem, search.guess, vertex), problem.b.shape[1]
+    count, tries, dtype = wrong.sum(-1, dtype=jnp.int32), search.tries + 1, problem.b.dtype
+    fewest = jnp.where(last & (search.tries == 0), size, search.fewest)
+    since_fewest = jnp.where(count < fewest, 0, search.since_fewest + 1)
+    falling = count.astype(dtype) < QUICK_FALL * search.fewest.astype(dtype)
+    few = (count <= FEW_VIOLATIONS) & (tries < FEW_TRIES) & ((tries == 1) | (count <= fewest))
+    on = jnp.where(last, tries < min(LAST_STEPS_PER_UNKNOWN * size, MOST_LAST_STEPS), falling | few)
+    index = jnp.arange(size, dtype=jnp.int32)[None]
+    first = index == jnp.where(wrong, index, size).min(-1, keepdims=True)
+    guess = flipped(problem, search.guess, vertex, select(since_fewest > BLOCK_FLIPS, first, wrong))
+    clean, fewest = count == 0, jnp.minimum(count, fewest)
+    on = jnp.where(clean, ~search.sharp, on)
+    return Search(on, search.sharp | clean, guess, fewest, tries, since_fewest), clean
 
 
 def unpack(problem: Problem, guess: Vector) -> tuple[Point, Weights]:
@@ -27,7 +74,7 @@ def violations(problem: Problem, guess: Vector, vertex: Point) -> Mask:
     x, s = vertex
     wrong_sign = jnp.where(problem.fixed, 0.0, jnp.where(guess <= problem.lb, -s, s))
     excess = jnp.maximum(jnp.maximum(problem.lb - x, x - problem.ub), wrong_sign)
-    return ~(excess <= _NOISE * problem.precision.eps * abs(x).max(-1, keepdims=True))
+    return ~(excess <= NOISE * problem.precision.eps * abs(x).max(-1, keepdims=True))
 
 
 def flipped(problem: Problem, guess: Vector, vertex: Point, flip: Mask) -> Vector:
@@ -39,10 +86,14 @@ def flipped(problem: Problem, guess: Vector, vertex: Point, flip: Mask) -> Vecto
     return jnp.where(jnp.isfinite(new) & (flip | same_side), new, guess)
 
 
-def guess_from_path(problem: Problem, old: Iterate, new: Iterate, late: Flag) -> Vector:
-    """Call a bound active if its gap is below its z or, `late` in a run, if it shrank faster."""
-    active = jnp.where(late[:, None, None], new.gap * old.z < new.z * old.gap, new.gap < new.z)
-    active &= problem.bounded & (new.gap <= new.gap[:, ::-1])
+def active_sides(problem: Problem, old: Iterate, new: Iterate) -> SideMask:
+    """Call a bound active if its gap shrank faster than its z, and is the nearer of the two."""
+    nearer = problem.bounded & (new.gap <= jnp.where(problem.bounded, new.gap, jnp.inf)[:, ::-1])
+    return nearer & (new.gap * old.z < new.z * old.gap)
+
+
+def guess_from_path(problem: Problem, new: Iterate, active: SideMask) -> Vector:
+    """The guess in which these bounds are `active`."""
     # While the iterate is infeasible, x may lie outside two bounds that are close together.
     guess = jnp.where((new.x > problem.lb) & (new.x < problem.ub), new.x, _inside(problem, new))
     for side in range(active.shape[1]):

@@ -11,10 +11,11 @@ from jaxtyping import Array, Shaped
 
 from jaxhlcp._base.arguments import real_array, whole_number
 from jaxhlcp._matrices.bands import Bands
+from jaxhlcp._matrices.matrix import Structured
 
 
 @jax.tree_util.register_pytree_node_class
-class Banded:
+class Banded(Structured):
     """A square banded matrix, or a batch of them, to stand for Q, R or M.
 
     The layout is that of `scipy.linalg.solve_banded`: `data[..., upper + i − j, j]` is entry
@@ -83,6 +84,9 @@ class Banded:
         """The matrices with all their zeros."""
         flat = self.data.reshape(int(np.prod(self.shape[:-2])), *self.data.shape[-2:])
         return Bands.from_layout(flat, self.lower, self.upper).to_dense().data.reshape(self.shape)
+
+    def _matrix(self) -> Bands:
+        return Bands.from_layout(self.data, self.lower, self.upper)
 
     def __repr__(self) -> str:
         return f"Banded({self.data!r}, lower={self.lower}, upper={self.upper})"

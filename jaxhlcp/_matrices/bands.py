@@ -2,30 +2,37 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
 
-from jaxhlcp._base.types import Flag, Vector
-from jaxhlcp._batch.control import tie
-from jaxhlcp._matrices.dense import EXACT, Block, Dense, lu_factor, take
-from jaxhlcp._matrices.matrix import Inverse, Term
+from jaxhlcp._base.precision import Precision, precision
+from jaxhlcp._base.types import Count, Flag, Mask, Number, Vector
+from jaxhlcp._batch.control import repeat, select
+from jaxhlcp._batch.platforms import deferred
+from jaxhlcp._matrices.dense import Dense
+from jaxhlcp._matrices.feasibility import Placed, feasibility
+from jaxhlcp._matrices.matrix import Box, Inverse, Matrix, Recast
+from jaxhlcp._matrices.panels import PANEL, Diagonals, factor_by_panels, skew
+from jaxhlcp._matrices.system import Pencil, System, Weights
 
-Diagonals = Float[Array, "#batch width n"]
-
-# Columns eliminated in one step of the scan, at least. Fewer leave the time to the scan's
-# overhead, and more spend it on zeros.
-_PANEL = 16
+# Each step of the first guess multiplies the stiffness by this. With 3 or more, the edge of a
+# contact zone falls behind on obstacle problems, and never catches up.
+_STIFFEN = 2.5
+# After a step that changed no contact, the factor is this instead.
+_STIFFEN_AT_REST = 256.0
+# The first stiffness, times 1/n², is a few times the smallest eigenvalue of a second difference.
+# At the last one, a spring gives way by less than one entry.
+_FIRST_STIFFNESS, _LAST_STIFFNESS = 16.0, 16.0
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Bands:
+class Bands(Matrix):
     """A banded `Matrix`: `data[:, upper + i − j, j]` is entry (i, j), and the corners are zero."""
 
     data: Diagonals
@@ -44,7 +51,7 @@ class Bands:
     @property
     def entries(self) -> int:
         _, width, n = self.data.shape
-        return n * (_PANEL + 2 * width)
+        return n * (PANEL + 2 * width)
 
     def transpose(self) -> "Bands":
         return Bands(self._by_row(self.data)[:, ::-1], self.upper, self.lower)
@@ -61,7 +68,7 @@ class Bands:
     def to_dense(self) -> Dense:
         """The same matrices, with their zeros."""
         _, width, n = self.data.shape
-        return Dense(_skew(self.data.mT, n + width)[:, :, self.upper : self.upper + n].mT)
+        return Dense(skew(self.data.mT, n + width)[:, :, self.upper : self.upper + n].mT)
 
     def _terms(self, x: Vector) -> list[Vector]:
         """For each diagonal, what it adds to Mx."""
@@ -71,8 +78,13 @@ class Bands:
         """Move each diagonal so that the last axis counts rows instead of columns."""
         return jnp.stack([_shift(data[:, k], k - self.upper) for k in range(data.shape[1])], axis=1)
 
-    @staticmethod
-    def factor(terms: Sequence[Term], diagonal: Vector, careful: Flag | None) -> Inverse:
+    def shift(self, usual: float, sharp: Flag, constants: Precision) -> Vector:
+        # A difference operator has singular values near 1/n², which the usual shift would swamp.
+        # A band has few terms in each sum, so a few roundings are shift enough.
+        return super().shift(min(usual, constants.roundoff), sharp, constants)
+
+    def factor(self, pencil: Pencil) -> Inverse:
+        terms, diagonal = pencil.terms()
         matrices = [cast(Bands, term.matrix) for term in terms]
         lower = max(1, *(matrix.lower for matrix in matrices))
         upper = max(1, *(matrix.upper for matrix in matrices))
@@ -81,11 +93,15 @@ class Bands:
         for (left, _, right), matrix in zip(terms, matrices, strict=True):
             scaled = left[:, None] * matrix._by_row(matrix.data * right[:, None])[:, ::-1]
             rows += jnp.pad(scaled, ((0, 0), (lower - matrix.lower, upper - matrix.upper), (0, 0)))
-        # cuSPARSE's tridiagonal solver needs three rows.
         if lower == upper == 1 and rows.shape[2] >= 3:
-            bands = rows[:, 0], rows[:, 1], rows[:, 2]
-            return lambda rhs: lax.linalg.tridiagonal_solve(*bands, rhs[..., None])[..., 0]
-        return _factor_by_panels(rows, lower)
+            return functools.partial(_tridiagonal_solve, rows)
+        return factor_by_panels(rows, lower)
+
+    def recast(self, system: System, box: Box, question: Count) -> Recast:
+        return feasibility(system, box, _interleave)
+
+    def guess(self, system: System, box: Box) -> Vector:
+        return _by_stiffening(system, box)
 
 
 def _shift(vector: Vector, by: int) -> Vector:
@@ -94,64 +110,59 @@ def _shift(vector: Vector, by: int) -> Vector:
     return lax.pad(vector, np.zeros((), vector.dtype), ((0, 0, 0), (by, -by, 0)))
 
 
-def _skew(rows: Block, columns: int) -> Block:
-    """Move row i to the right by i places, in a matrix with this many `columns`."""
-    batch, count, width = rows.shape
-    flat = jnp.pad(rows, ((0, 0), (0, 0), (0, columns + 1 - width)))
-    flat = flat.reshape(batch, count * (columns + 1))
-    return flat[:, : count * columns].reshape(batch, count, columns)
+def _tridiagonal_solve(rows: Diagonals, rhs: Vector) -> Vector:
+    """Solve with pivoting. A GPU has it only with `perturb_singular`, and a TPU not at all."""
+
+    def by_library(perturb: bool) -> Callable[[], Vector]:
+        arrays = *jnp.unstack(rows, axis=1), rhs[..., None]
+        return lambda: lax.linalg.tridiagonal_solve(*arrays, perturb_singular=perturb)[..., 0]
+
+    def by_panels() -> Vector:
+        return deferred(lambda rhs, rows: factor_by_panels(rows, 1)(rhs), rhs, rows)
+
+    on_gpu = by_library(True)
+    return lax.platform_dependent(
+        cpu=by_library(False), cuda=on_gpu, rocm=on_gpu, default=by_panels
+    )
 
 
-def _factor_by_panels(rows: Diagonals, lower: int) -> Inverse:
-    """Gaussian elimination with partial pivoting, as a scan over dense panels of columns.
-
-    Each step holds the `lower` rows that the last one left over and `panel` new rows. It turns
-    `panel` of them into rows of U, which reach `reach` columns past the panel.
-    """
-    batch, width, n = rows.shape
-    reach = width - 1
-    panel = max(_PANEL, reach)
-    count = -(-n // panel)
-    padding = count * panel + lower - n
-    identity = jnp.zeros((batch, width, padding), rows.dtype).at[:, lower].set(1.0)
-    rows = jnp.concatenate([rows, identity], axis=2).mT
-
-    def in_panels(array: Array) -> Array:
-        return array[:, lower:].reshape(batch, count, panel, *array.shape[2:]).swapaxes(0, 1)
-
-    def lower_solve(lu: Block, rhs: Block) -> tuple[Block, Block]:
-        """Apply the panel's elimination to `rhs`: the finished rows, and those left over."""
-        done = lax.linalg.triangular_solve(
-            lu[:, :panel], rhs[:, :panel], left_side=True, lower=True, unit_diagonal=True
+def _interleave(blocks: Sequence[Placed], count: int) -> Bands:
+    matrices = [cast(Bands, block.term.matrix) for block in blocks]
+    reach = count * max(matrix.lower for matrix in matrices) + count - 1
+    data = jnp.zeros((1, 1, 1), matrices[0].data.dtype)
+    for ((left, _, right), row, column), M in zip(blocks, matrices, strict=True):
+        scaled = Bands(M.data * right[:, None], M.lower, M.upper).transpose()
+        scaled = dataclasses.replace(scaled, data=scaled.data * left[:, None]).transpose()
+        above, below = (
+            reach - count * M.upper + row - column,
+            reach - count * M.lower - row + column,
         )
-        return done, rhs[:, panel:] - jnp.matmul(lu[:, panel:], done, precision=EXACT)
+        spread = (0, 0, 0), (above, below, count - 1), (column, count - 1 - column, count - 1)
+        data += lax.pad(scaled.data, np.zeros((), data.dtype), spread)
+    return Bands(data, reach, reach)
 
-    def eliminate(left_over: Block, new: Block) -> tuple[Block, tuple[Block, Array, Block]]:
-        left_over = jnp.pad(left_over, ((0, 0), (0, 0), (0, panel)))
-        window = jnp.concatenate([left_over, _skew(new, panel + reach)], axis=1)
-        lu, order = lu_factor(window[:, :, :panel])
-        beyond, left_over = lower_solve(lu, take(window[:, :, panel:], order))
-        return left_over, (lu, order, beyond)
 
-    first = _skew(rows[:, :lower], lower + reach)[:, :, lower:]
-    _, (lus, orders, beyonds) = lax.scan(eliminate, first, in_panels(rows))
+def _by_stiffening(system: System, box: Box) -> Vector:
+    """Newton steps on bounds that are springs, and grow stiffer (a Moreau–Yosida path).
 
-    def forward(left_over: Block, step: tuple[Block, Array, Block]) -> tuple[Block, Block]:
-        lu, order, new = step
-        done, left_over = lower_solve(lu, take(jnp.concatenate([left_over, new], axis=1), order))
-        return left_over, done
+    On a difference operator, a vertex step moves the edge of a contact zone by one entry. Springs
+    of stiffness k move it by about 1/√k entries, so the steps grow only with log n.
+    """
+    (b, lb, ub), constants = box, precision(box.b.dtype)
 
-    def backward(known: Block, step: tuple[Block, Block, Block]) -> tuple[Block, Block]:
-        lu, beyond, rhs = step
-        rhs = rhs - jnp.matmul(beyond, known, precision=EXACT)
-        u = lax.linalg.triangular_solve(lu[:, :panel], rhs, left_side=True, lower=False)
-        return u[:, :reach], u
+    def pressed(guess: Vector) -> Mask:
+        return (guess <= lb) | (guess >= ub)
 
-    def inverse(rhs: Vector) -> Vector:
-        column = tie(jnp.pad(rhs, ((0, 0), (0, padding)))[..., None], rows)
-        _, halfway = lax.scan(forward, column[:, :lower], (lus, orders, in_panels(column)))
-        last = jnp.zeros_like(halfway[0, :, :reach])
-        _, u = lax.scan(backward, last, (lus, beyonds, halfway), reverse=True)
-        return u.swapaxes(0, 1).reshape(batch, count * panel)[:, :n]
+    def step(state: tuple[Vector, Number, Flag]) -> tuple[Vector, Number, Flag]:
+        guess, stiffness, going = state
+        w = jnp.where(pressed(guess), jnp.where(lb == ub, 0.0, 1 / (1 + stiffness[:, None])), 1.0)
+        base = jnp.clip(guess, lb, ub)
+        inverse = Pencil(system, Weights(w, 1 - w)).inverse(constants.shift)
+        new = base + inverse(b - system.apply(base, 0 * base))
+        moved = (pressed(new) != pressed(guess)).any(-1)
+        stiffer = jnp.where(moved, _STIFFEN * stiffness, _STIFFEN_AT_REST * stiffness)
+        return select(going, new, guess), stiffer, going & (stiffness < _LAST_STIFFNESS)
 
-    return inverse
+    softest = jnp.full_like(b[:, 0], max(_FIRST_STIFFNESS / b.shape[1] ** 2, constants.eps))
+    start = jnp.clip(0.0, lb, ub), softest, softest > 0
+    return repeat(lambda state: state[2].any(), step, start, (system, box))[0]

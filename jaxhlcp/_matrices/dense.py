@@ -1,26 +1,32 @@
 """Dense matrices."""
 
+import dataclasses
+import functools
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import cast
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
-from jaxhlcp._base.types import Flag, Vector
+from jaxhlcp._base.types import Block, Count, Number, Vector
 from jaxhlcp._batch.control import tie
-from jaxhlcp._matrices.matrix import Inverse, Term
-
-Block = Float[Array, "#batch rows columns"]
-Factors = tuple[Float[Array, "batch n n"], Int[Array, "batch n"]]
+from jaxhlcp._matrices.feasibility import Placed, feasibility
+from jaxhlcp._matrices.lu import lu_factor, lu_solve
+from jaxhlcp._matrices.matrix import Box, Inverse, Matrix, Operands, Operator, Recast
+from jaxhlcp._matrices.system import Pencil, System, Term
 
 # By default GPUs and TPUs drop bits from a float32 product.
 EXACT = lax.Precision.HIGHEST
-# Up to this size, quadratic work on the row order is lost beside the factorization.
-_FEW_ROWS = 1024
+# On the benchmark's positive definite LCPs, this many steps leave nine guesses in ten exact.
+PROJECTED_STEPS = 20
 
 
-class Dense(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Dense(Matrix):
     """A dense `Matrix`. Its products also serve the rectangular blocks of a QP."""
 
     data: Block
@@ -47,23 +53,32 @@ class Dense(NamedTuple):
             return self.matvec(x), Dense(abs(self.data)).matvec(abs(x))
         # One reduction with two results reads the matrix once, and never stores |M|.
         terms = self.data * x[:, None, :]
-        zero = jnp.zeros((), x.dtype)
-        return lax.reduce(
-            (terms, abs(terms)), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (2,)
-        )
+        return _two_sums(terms, abs(terms))
 
     def row_max(self, x: Vector) -> Vector:
         # Unlike `max`, this comparison skips NaN, and XLA fuses it with the product.
-        terms, zero = abs(self.data) * x[:, None, :], jnp.zeros((), x.dtype)
+        terms, zero = abs(self.data) * x[:, None, :], np.zeros((), x.dtype)
         return lax.reduce(terms, zero, lambda a, b: lax.select(b > a, b, a), (2,))
 
-    @staticmethod
-    def factor(terms: Sequence[Term], diagonal: Vector, careful: Flag | None) -> Inverse:
-        matrix = diagonal_matrix(diagonal)
-        for left, term, right in terms:
-            matrix += left[:, :, None] * cast(Dense, term).data * right[:, None, :]
-        factors = lu_factor(matrix)
+    def factor(self, pencil: Pencil) -> Inverse:
+        terms, diagonal = pencil.terms()
+        factors = lu_factor(sum(map(assembled, terms), diagonal_matrix(diagonal)))
         return lambda rhs: lu_solve(factors, rhs)
+
+    def recast(self, system: System, box: Box, question: Count) -> Recast:
+        return feasibility(system, box, _interleave)
+
+    def guess(self, system: System, box: Box) -> Vector | None:
+        return _by_projection(system, box) if system.R.explicit else None
+
+    def operands(self, R: Operator) -> Operands:
+        second = None if R.explicit else cast(Dense, R).data
+        return Operands("dense", (self.data, second), (self.data.shape[1], 0, 0))
+
+
+def assembled(term: Term) -> Block:
+    """The entries of a term whose matrix is dense."""
+    return term.left[:, :, None] * cast(Dense, term.matrix).data * term.right[:, None, :]
 
 
 def diagonal_matrix(diagonal: Vector) -> Block:
@@ -71,37 +86,36 @@ def diagonal_matrix(diagonal: Vector) -> Block:
     return jnp.where(jnp.eye(diagonal.shape[1], dtype=bool)[None], diagonal[:, None, :], 0.0)
 
 
-def lu_factor(matrix: Block) -> Factors:
-    """LU factors with partial pivoting, and the order of their rows."""
-    lu, swaps, order = lax.linalg.lu(matrix)
-    rows = matrix.shape[1]
-    if rows > _FEW_ROWS:
-        return lu, order
-    return lu, lax.platform_dependent(cpu=lambda: _order(swaps, rows), default=lambda: order)
+def _two_sums(first: Array, second: Array) -> tuple[Array, Array]:
+    zero = np.zeros((), first.dtype)
+    return lax.reduce(
+        (first, second), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (first.ndim - 1,)
+    )
 
 
-def _order(swaps: Int[Array, "batch columns"], rows: int) -> Int[Array, "batch n"]:
-    """Trace each row back through LAPACK's swaps. JAX's own way is a scatter for each of them."""
-    batch, count = swaps.shape
+def _interleave(blocks: Sequence[Placed], count: int) -> Dense:
+    def spread(term: Term, *place: int) -> Block:
+        gaps = [(0, 0, 0), *((at, count - 1 - at, count - 1) for at in place)]
+        return lax.pad(assembled(term), np.zeros((), term.left.dtype), gaps)
 
-    def undo(done: Array, order: Array) -> Array:
-        row = count - 1 - done
-        other = lax.dynamic_index_in_dim(swaps, row, 1, allow_negative_indices=False)
-        return jnp.where(order == row, other, jnp.where(order == other, row, order))
-
-    start = tie(lax.broadcasted_iota(swaps.dtype, (batch, rows), 1), swaps)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(count), undo, start)
+    return Dense(functools.reduce(jnp.add, (spread(*block) for block in blocks)))
 
 
-def lu_solve(factors: Factors, rhs: Vector) -> Vector:
-    """Solve with the result of `lu_factor`."""
-    lu, order = factors
-    u = take(rhs, order)[..., None]
-    u = lax.linalg.triangular_solve(lu, u, left_side=True, lower=True, unit_diagonal=True)
-    return lax.linalg.triangular_solve(lu, u, left_side=True, lower=False)[..., 0]
+def _by_projection(system: System, box: Box) -> Vector:
+    """Projected steps of Barzilai and Borwein's length, which need only products with M."""
 
+    def step(state: tuple[Vector, Vector, Number]) -> tuple[Vector, Vector, Number]:
+        x, s, length = state
+        new_x = jnp.clip(x - length[:, None] * s, box.lb, box.ub)
+        new_s = system.apply(new_x, box.b)
+        dx = new_x - x
+        ds = jnp.where(dx == 0, 0.0, new_s - s)
+        along, across = _two_sums(dx * ds, ds * ds)
+        return new_x, new_s, jnp.where(along > 0, along / across, length)
 
-def take(array: Array, index: Int[Array, "batch k"]) -> Array:
-    """For each problem, the entries or rows of `array` at its own valid `index`."""
-    index = lax.expand_dims(index, range(2, array.ndim))
-    return jnp.take_along_axis(array, index, axis=1, mode="promise_in_bounds")
+    x = jnp.clip(0.0, box.lb, box.ub)
+    # The first step has length zero in effect: it only evaluates s.
+    start = tie((x, jnp.zeros_like(x), jnp.full_like(x[:, 0], 0.5)), box)
+    # Two steps at a time need no copy of the state.
+    x, s, _ = lax.fori_loop(0, PROJECTED_STEPS // 2, lambda _, state: step(step(state)), start)
+    return x - s

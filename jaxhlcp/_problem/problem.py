@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhlcp._base.precision import Precision, precision
-from jaxhlcp._base.types import Mask, Number, SideMask, Sides, Vector
-from jaxhlcp._matrices.matrix import Matrix
-from jaxhlcp._problem.system import Scaling, System
+from jaxhlcp._base.types import Flag, Mask, Number, SideMask, Sides, Vector
+from jaxhlcp._matrices.matrix import Box, Matrix, Operator
+from jaxhlcp._matrices.system import Scaling, System
 
 # A point (x, s).
 Point = tuple[Vector, Vector]
@@ -22,13 +22,12 @@ Point = tuple[Vector, Vector]
 class Data:
     """A batch of problems in the user's units.
 
-    `R` is `None` for −I, and only then may there be bounds. Each other field that may be `None`
-    then has its default: lb = 0, ub = +inf, and no smoothing `mu`. Unless `two_sided`, a finite
-    `ub` equals `lb`.
+    There may be bounds only if R = −I. A field that is `None` has its default: lb = 0, ub = +inf,
+    and no smoothing `mu`. Unless `two_sided`, a finite `ub` equals `lb`.
     """
 
     Q: Matrix
-    R: Matrix | None
+    R: Operator
     b: Vector
     lb: Vector | None
     ub: Vector | None
@@ -36,10 +35,11 @@ class Data:
     two_sided: bool = dataclasses.field(metadata={"static": True})
 
     @property
-    def box(self) -> tuple[Vector, Vector]:
-        """lb and ub, with their defaults."""
+    def box(self) -> Box:
+        """b, lb and ub, with their defaults."""
         zero = jnp.zeros((1, self.b.shape[1]), self.b.dtype)
-        return zero if self.lb is None else self.lb, zero + jnp.inf if self.ub is None else self.ub
+        lb = zero if self.lb is None else self.lb
+        return Box(self.b, lb, zero + jnp.inf if self.ub is None else self.ub)
 
     def with_own_b(self, size: int) -> "Data":
         """Give each problem its own b, from which the iterates take their shape."""
@@ -62,7 +62,7 @@ class Problem(NamedTuple):
         """Apply a scaling."""
         lb, ub = (
             jnp.broadcast_to(default, scale.x.shape) if given is None else given / scale.x
-            for given, default in zip((data.lb, data.ub), data.box, strict=True)
+            for given, default in zip((data.lb, data.ub), data.box[1:], strict=True)
         )
         lb, ub = jnp.broadcast_arrays(lb, ub)
         bounds = jnp.stack([lb, ub], axis=1) if data.two_sided else lb[:, None]
@@ -76,6 +76,10 @@ class Problem(NamedTuple):
     @property
     def precision(self) -> Precision:
         return precision(self.b.dtype)
+
+    @property
+    def box(self) -> Box:
+        return Box(self.b, self.lb, self.ub)
 
     @property
     def sign(self) -> Float[np.ndarray, "1 side 1"]:
@@ -98,6 +102,11 @@ class Problem(NamedTuple):
         if self.target is None:
             return jnp.zeros_like(self.b[:, 0])
         return self.target[:, 0] * self.system.scaling.x[:, 0] * self.system.scaling.s[:, 0]
+
+    @property
+    def smoothed(self) -> Flag:
+        """Which problems have their solution on the path, where no vertex step can reach it."""
+        return jnp.zeros(1, bool) if self.target is None else (self.target > 0).any(-1)
 
     @property
     def origin(self) -> Vector:
@@ -138,6 +147,12 @@ class Problem(NamedTuple):
     def to_user(self, point: Point) -> Point:
         """Undo `from_user`."""
         return point[0] * self.system.scaling.x, point[1] * self.system.scaling.s
+
+
+def sign_range(box: Box) -> tuple[Vector, Vector]:
+    """The least and the largest s that any x within the bounds allows."""
+    zero = jnp.zeros_like(box.lb)
+    return jnp.where(box.ub < jnp.inf, -jnp.inf, zero), jnp.where(box.lb > -jnp.inf, jnp.inf, zero)
 
 
 def side_sum(values: Sides) -> Vector:

@@ -1,18 +1,20 @@
-"""The one residual check. Nothing else makes a problem solved."""
+"""The one residual check. Nothing else makes a problem solved.
+
+It works on the user's own data, by the formulas in docs/statuses.md, and knows no scaling.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
 
+from jaxhlcp._base.precision import precision
 from jaxhlcp._base.types import Count, Mask, Number, Vector
 from jaxhlcp._batch.control import select
-from jaxhlcp._matrices.bands import Bands
-from jaxhlcp._matrices.kkt import KKT
-from jaxhlcp._problem.problem import Point, Problem
+from jaxhlcp._problem.problem import Data, Point, sign_range
 from jaxhlcp._problem.solution import Status
-
-# At the default tolerance, a row may be off by this many roundings of its terms.
-_ROUNDINGS = 8
 
 
 class Checked(NamedTuple):
@@ -21,118 +23,105 @@ class Checked(NamedTuple):
     x: Vector
     s: Vector
     residual: Number
+    # The error against the largest terms, which can fall to rounding. It is at most `residual`.
+    error: Number
 
 
-def check(problem: Problem, point: Point, absolute: bool = False) -> Checked:
-    """Move a point onto its bounds and complementarity, and measure what the equations then lack.
+def row_norms(data: Data) -> Vector:
+    """The sum of the sizes in each row of the matrices that the user gave, or 1 for a zero row."""
+    ones = jnp.ones_like(data.b[:1])
+    norms = data.Q.matvec_with_size(ones)[1]
+    if not data.R.explicit:
+        norms += data.R.matvec_with_size(ones)[1]
+    return jnp.where(norms == 0, 1.0, norms)
 
-    With `absolute`, the measure is that of the paper's ε-solution, in the user's units. Such a
-    point keeps its small products x·s, which count towards the residual, unless it is smoothed.
+
+def check(data: Data, norms: Vector, point: Point, rows: Mask | None = None) -> Checked:
+    """Move a point onto its bounds and complementarity, and measure what the `rows` then lack."""
+    constants, (b, lb, ub), explicit = precision(data.b.dtype), data.box, data.R.explicit
+    x = jnp.clip(point[0], lb, ub)
+    Qx, terms = data.Q.matvec_with_size(x)
+    s = jnp.clip(Qx - b if explicit else point[1], *_complementary_range(data, x))
+    Rs, of_s = data.R.matvec_with_size(s)
+    lack = abs(b - Qx - Rs) / norms
+    lack = lack if rows is None else jnp.where(rows, lack, 0.0)
+    terms, slack = (terms / norms, of_s / norms) if explicit else ((terms + of_s) / norms, 0.0)
+
+    # A QP's costs and its constraints have different units, and so each their own largest terms.
+    costs = data.Q.costs
+    blocks = [terms] if costs is None else [jnp.where(m, terms, 0.0) for m in (costs, ~costs)]
+    reach, *largest = _maxima(abs(x) if explicit else jnp.maximum(abs(x), abs(s)), *blocks)
+    top = largest[0]
+    if costs is not None:
+        top = jnp.where(costs, *largest) + constants.eps**0.5 * jnp.maximum(*largest)
+    # Data far beyond x, such as 1e20 for infinity, do not act on it.
+    given = abs(b) / norms
+    reached = [jnp.where(v <= 2 * reach, v, 0.0) for v in (given, abs(lb), abs(ub))]
+    (load,) = _maxima(jnp.maximum(reached[0], jnp.maximum(*reached[1:])))
+    load += constants.tiny / constants.eps
+    if data.mu is not None:
+        load += jnp.sqrt(data.mu)[:, None]
+
+    own = terms + given + slack
+    floor = constants.rounding * jnp.minimum(top, constants.growth * load)
+    divisor = jnp.maximum(jnp.minimum(own, load + slack), floor)
+    ratios = (jnp.where(lack == 0, 0.0, lack / each) for each in (divisor, jnp.maximum(own, top)))
+    residual, error = _maxima(*(jnp.where(jnp.isnan(each), jnp.inf, each) for each in ratios))
+    return Checked(x, s, residual[:, 0], error[:, 0])
+
+
+def check_absolute(data: Data, point: Point) -> Checked:
+    """The same for the paper's ε-solution.
+
+    Such a point keeps its small products x·s, which count towards the residual, unless it is
+    smoothed.
     """
-    x = jnp.clip(point[0], problem.lb, problem.ub)
-    Qx, x_size = problem.system.x_terms(x)
-    s, allowed = point[1], _complementary_range(problem, x)
-    if problem.system.R is None:
-        s = jnp.where(problem.fixed, Qx - problem.b, s) if absolute else Qx - problem.b
-    if absolute:
-        allowed = select(problem.smoothing > 0, allowed, sign_range(problem))
-    s = jnp.clip(s, *allowed)
-    Rs, s_size = problem.system.s_terms(s)
-    error = abs(problem.b - Qx - Rs)
-    if absolute:
-        return Checked(x, s, _absolute(problem, x, s, error))
-    error /= _yardstick(problem, x, s, x_size + s_size + abs(problem.b))
-    return Checked(x, s, jnp.where(jnp.isnan(error), jnp.inf, error).max(-1))
+    (b, lb, ub), (x, s) = data.box, point
+    x = jnp.clip(x, lb, ub)
+    Qx, smoothed = data.Q.matvec(x), jnp.zeros(1, bool) if data.mu is None else data.mu > 0
+    allowed = select(smoothed, _complementary_range(data, x), sign_range(data.box))
+    s = jnp.clip(jnp.where(lb == ub, Qx - b, s), *allowed)
+    products = pairs = jnp.zeros_like(x)
+    for gap, z in (x - lb, s), (ub - x, -s):
+        bounded = (gap < jnp.inf) & (lb != ub)
+        products += jnp.where(bounded, gap * jnp.maximum(z, 0.0), 0.0)
+        pairs += bounded.astype(x.dtype)
+    # Lemma 2.1: nμ < ε leaves xᵀs below (n + 1)μ.
+    gap = jnp.where(smoothed, 0.0, products.sum(-1) / (1 + 1 / jnp.maximum(pairs.sum(-1), 1.0)))
+    measure = jnp.maximum(jnp.linalg.norm(b - Qx - data.R.matvec(s), axis=-1), gap)
+    measure = jnp.where(jnp.isnan(measure), jnp.inf, measure)
+    return Checked(x, s, measure, measure)
 
 
-def verdict(residual: Number, tol: float, otherwise: Count | int) -> Count:
-    """`SOLVED` where the residual allows it."""
-    return jnp.where(residual <= tol, jnp.int32(Status.SOLVED), otherwise)
+def verdict(residual: Number, tol: float, reason: Count) -> Count:
+    """`SOLVED` where the residual allows it, and otherwise the `reason` why the method ended."""
+    near = residual <= precision(residual.dtype).nearly * tol
+    reason = jnp.where(near & (reason == int(Status.STALLED)), int(Status.NEARLY_SOLVED), reason)
+    return jnp.where(residual <= tol, jnp.int32(Status.SOLVED), reason)
 
 
-def sign_range(problem: Problem) -> tuple[Vector, Vector]:
-    """The least and the largest s that any x within the bounds allows."""
-    zero = jnp.zeros_like(problem.lb)
-    return (
-        jnp.where(problem.ub < jnp.inf, -jnp.inf, zero),
-        jnp.where(problem.lb > -jnp.inf, jnp.inf, zero),
+def _maxima(*vectors: Vector) -> list[Array]:
+    """The largest entry of each, as a column, from one pass."""
+    vectors, zero = tuple(jnp.broadcast_arrays(*vectors)), np.zeros((), vectors[0].dtype)
+    found = lax.reduce(
+        vectors, (zero,) * len(vectors), lambda a, b: tuple(map(lax.max, a, b)), (1,)
     )
+    return [each[:, None] for each in found]
 
 
-def _complementary_range(problem: Problem, x: Vector) -> tuple[Vector, Vector]:
+def _complementary_range(data: Data, x: Vector) -> tuple[Vector, Vector]:
     """The least and the largest s that go with x."""
-    lb, ub, target = problem.lb, problem.ub, problem.target
-    if target is None:
+    _, lb, ub = data.box
+    if data.mu is None:
         zero = jnp.zeros_like(x)
         return jnp.where(x >= ub, -jnp.inf, zero), jnp.where(x <= lb, jnp.inf, zero)
+    mu = data.mu[:, None]
 
     def multiplier_range(gap: Vector, bound: Vector) -> tuple[Vector, Vector]:
         # Beside a bound that is not zero, x can tell the gap only to within its own rounding.
-        blur = jnp.where((target > 0) & (gap < jnp.inf), problem.precision.eps * abs(bound), 0.0)
-        least = jnp.where((target > 0) & ~problem.fixed, target / (gap + blur), 0.0)
-        return least, jnp.where(gap > blur, target / (gap - blur), jnp.inf)
+        blur = jnp.where((mu > 0) & (gap < jnp.inf), precision(x.dtype).eps * abs(bound), 0.0)
+        least = jnp.where((mu > 0) & (lb != ub), mu / (gap + blur), 0.0)
+        return least, jnp.where(gap > blur, mu / (gap - blur), jnp.inf)
 
     lower, upper = multiplier_range(x - lb, lb), multiplier_range(ub - x, ub)
     return lower[0] - upper[1], lower[1] - upper[0]
-
-
-def _yardstick(problem: Problem, x: Vector, s: Vector, size: Vector) -> Vector:
-    """What each row's error is relative to: its `size` |Q||x| + |R||s| + |b|, within limits.
-
-    The limits come from the load, the largest datum that acts on x. From below, a row whose terms
-    all vanish is not asked for more digits than exist. From above, a diverging x cannot make an
-    error look small: beyond the load, only rounding is excused.
-    """
-    constants = problem.precision
-    gap = jnp.minimum(x - problem.lb, problem.ub - x)
-    # A slack row does not act on x, however large its entry of b. The bound does instead.
-    acting, held = abs(s) <= gap, abs(s) >= gap
-    load = abs(problem.b)
-    if problem.system.R is None:
-        load = jnp.where(acting, load, 0.0) + jnp.where(held, abs(x), 0.0)
-    if problem.target is not None:
-        load += jnp.sqrt(problem.target)
-    load = load.max(-1, keepdims=True) + constants.tiny / constants.eps
-    least = load
-    if isinstance(problem.system.Q, KKT):
-        least = _block_load(problem, problem.system.Q, load, size, acting)
-    rounding = _ROUNDINGS * constants.eps / constants.tol
-    # The terms of a difference operator cancel, and can hide the whole of b.
-    share = constants.aim if isinstance(problem.system.Q, Bands) else 1.0
-    return jnp.maximum(
-        jnp.clip(share * size, constants.row_floor * least, load),
-        rounding * jnp.minimum(size, constants.growth * load),
-    )
-
-
-def _block_load(problem: Problem, kkt: KKT, load: Vector, size: Vector, acting: Mask) -> Vector:
-    """The part of a QP's `load` that reaches each row.
-
-    The rows of x are in units of cost, and the constraints are not. Scaling only guesses at the
-    ratio, so one block's load could excuse any error in the other. Each block has its own largest
-    row instead, or what P carries over to it. A block with no data takes the whole load.
-    """
-    scale = problem.system.scaling
-    to_costs = to_constraints = jnp.zeros_like(load)
-    if kkt.P is not None:
-        curvature = jnp.diagonal(kkt.P.data, axis1=1, axis2=2) * kkt.split(scale.row * scale.x)[0]
-        to_costs = load * curvature.max(-1, keepdims=True)
-        # If every variable is curved, the costs alone give x a size.
-        to_constraints = jnp.where((curvature > 0).all(-1, keepdims=True), load, to_costs)
-
-    def of(block: Mask, carried: Vector) -> Vector:
-        loaded = (block & acting & (problem.b != 0)).any(-1, keepdims=True)
-        largest = jnp.where(block & acting, size, 0.0).max(-1, keepdims=True)
-        return jnp.where(loaded, jnp.clip(largest, carried, load), load)
-
-    return jnp.where(kkt.primal, of(kkt.primal, to_costs), of(~kkt.primal, to_constraints))
-
-
-def _absolute(problem: Problem, x: Vector, s: Vector, error: Vector) -> Number:
-    scale = problem.system.scaling
-    z = jnp.maximum(problem.sign * s[:, None], 0.0)
-    products = jnp.where(problem.bounded, problem.gaps(x) * z, 0.0) * (scale.x * scale.s)[:, None]
-    # Lemma 2.1: nμ < ε leaves xᵀs below (n + 1)μ.
-    gap = jnp.where(problem.smoothing > 0, 0.0, products.sum((1, 2)) / (1 + 1 / problem.pairs))
-    measure = jnp.maximum(jnp.linalg.norm(error / scale.row, axis=-1), gap)
-    return jnp.where(jnp.isnan(measure), jnp.inf, measure)

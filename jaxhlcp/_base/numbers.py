@@ -1,0 +1,29 @@
+"""Small operations on batches of vectors."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxhlcp._base.types import Number, Vector
+
+
+def peak(vector: Vector) -> Number:
+    """The maximum norm."""
+    return abs(vector).max(-1)
+
+
+def power_of_two(value: Array) -> Array:
+    """The nearest power of two, or 1 for zero, infinity and NaN."""
+    info = jnp.finfo(value.dtype)
+    bits = lax.bitcast_convert_type(value * math.sqrt(2), jnp.dtype(f"int{info.bits}"))
+    power = lax.bitcast_convert_type(bits >> info.nmant << info.nmant, value.dtype)
+    return jnp.where((power > 0) & (power < jnp.inf), power, 1.0)
+
+
+def concatenate(parts: Sequence[Array], axis: int = 1) -> Array:
+    """Concatenate arrays of which some may be shared by the batch."""
+    (batch,) = jnp.broadcast_shapes(*(part.shape[:1] for part in parts))
+    return jnp.concatenate([jnp.broadcast_to(p, (batch, *p.shape[1:])) for p in parts], axis=axis)

@@ -1,0 +1,1 @@
+"""The matrix of a dense QP's optimality conditions, which is never assembled."""

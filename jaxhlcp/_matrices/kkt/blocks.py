@@ -1,0 +1,89 @@
+"""The blocks of a QP, and their products."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxhlcp._base.numbers import concatenate
+from jaxhlcp._base.types import Mask, Vector
+from jaxhlcp._matrices.dense import Dense
+from jaxhlcp._matrices.matrix import Operator
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks(Operator):
+    """[[P, Cᵀ], [−C, 0]] with C = [G; A], acting on (x, z, y).
+
+    P is symmetric, or `None` for an LP. `sign` is −1 for the transposed matrix.
+    """
+
+    P: Dense | None
+    G: Dense
+    A: Dense
+    sign: int = dataclasses.field(default=1, metadata={"static": True})
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """The numbers of variables, inequalities and equalities."""
+        return self.G.data.shape[2], self.G.data.shape[1], self.A.data.shape[1]
+
+    @property
+    def primal(self) -> Mask:
+        """Which entries of (x, z, y) belong to x."""
+        return jnp.arange(sum(self.sizes))[None] < self.sizes[0]
+
+    def split(self, vector: Array) -> list[Array]:
+        """The parts x, z and y of a vector."""
+        return list(lax.split(vector, self.sizes, axis=vector.ndim - 1))
+
+    def transpose(self) -> Self:
+        return dataclasses.replace(self, sign=-self.sign)
+
+    def matvec(self, x: Vector) -> Vector:
+        return self._joined(self._products(Dense.matvec, x), jnp.add, self.sign)
+
+    def matvec_with_size(self, x: Vector) -> tuple[Vector, Vector]:
+        both = self._products(Dense.matvec_with_size, x)
+        values, sizes = jax.tree.transpose(
+            jax.tree.structure(both, lambda each: isinstance(each, tuple)), None, both
+        )
+        return self._joined(values, jnp.add, self.sign), self._joined(sizes, jnp.add)
+
+    def row_max(self, x: Vector) -> Vector:
+        return self._joined(self._products(Dense.row_max, x), jnp.maximum)
+
+    def _products(self, product: Callable[[Dense, Vector], T], vector: Vector) -> list[list[T]]:
+        """The products with P, with Cᵀ and with C, for the blocks that there are."""
+        x, *multipliers = self.split(vector)
+        rows = [
+            pair for pair in zip((self.G, self.A), multipliers, strict=True) if pair[1].shape[1]
+        ]
+        # Without P, a block with no columns gives the zeros.
+        nothing = Dense(np.zeros((1, x.shape[1], 0), x.dtype)), x[:, :0]  # pyright: ignore
+        return [
+            [product(*nothing) if self.P is None else product(self.P, x)],
+            [product(block.transpose(), part) for block, part in rows],
+            [product(block, x) for block, _ in rows],
+        ]
+
+    @staticmethod
+    def _joined(
+        products: list[list[Vector]],
+        join: Callable[[Vector, Vector], Vector],
+        sign: int | None = None,
+    ) -> Vector:
+        (of_P,), upper, lower = products
+        if sign == 1:
+            lower = [-each for each in lower]
+        elif sign == -1:
+            upper = [-each for each in upper]
+        return concatenate([functools.reduce(join, upper, of_P), *lower])

@@ -1,0 +1,114 @@
+"""Two ways to factor a QP's Newton system. The work of both is linear in the inequalities.
+
+A constraint couples only to x, so it can be eliminated. That adds its row's outer product to P,
+with a weight that grows without bound if the constraint is active.
+"""
+
+from typing import cast
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxhlcp._base.numbers import concatenate
+from jaxhlcp._base.precision import precision
+from jaxhlcp._base.types import Vector
+from jaxhlcp._matrices.dense import EXACT, diagonal_matrix
+from jaxhlcp._matrices.kkt.blocks import Blocks
+from jaxhlcp._matrices.lu import lu_factor, lu_solve, take
+from jaxhlcp._matrices.matrix import Inverse
+from jaxhlcp._matrices.system import Pencil
+
+# The stable factorization keeps this many inequalities per variable. At most one per variable is
+# active at a regular vertex; the second leaves room for degenerate ones.
+KEPT_PER_VARIABLE = 2
+# With the sharp shift, the rows of the costs are multiplied by this, so that pivoting prefers the
+# constraints. Nearly parallel ones are then subtracted before P can blur their difference.
+COST_ROWS = 2.0**-10
+
+
+def condensed(kkt: Blocks, pencil: Pencil) -> Inverse:
+    """Eliminate all constraints, with their weights capped, and take a Cholesky factor."""
+    scale, w, constants = pencil.system.scaling, pencil.w, precision(pencil.w.x.dtype)
+    n = kkt.sizes[0]
+    # With this root on both sides the matrix is symmetric. It is not quite zero, so that it can be
+    # divided by.
+    root = jnp.maximum(jnp.sqrt(w.x[:, :n]), constants.eps)
+    d = jnp.sqrt(scale.row) * jnp.sqrt(scale.x)
+    columns = d[:, :n] * root
+    reciprocal = 1 / jnp.maximum(w.s, constants.condensed_shift)
+    parts = (kkt.split(vector)[1:] for vector in (d, w.x, reciprocal))
+    rows = [each for each in zip((kkt.G, kkt.A), *parts, strict=True) if each[1].shape[1]]
+
+    matrix = diagonal_matrix(w.s[:, :n])
+    if kkt.P is not None:
+        matrix += columns[:, :, None] * kkt.P.data * columns[:, None, :]
+    for C, d_C, w_C, r_C in rows:
+        B = (d_C * jnp.sqrt(w_C * r_C))[:, :, None] * C.data * columns[:, None, :]
+        matrix += jnp.matmul(B.mT, B, precision=EXACT)
+    # Rounding must not make a pivot negative. The transpose has the layout that LAPACK wants.
+    matrix *= 1 + diagonal_matrix(jnp.full_like(root[:1], constants.roundoff))
+    factor = lax.linalg.cholesky(matrix.mT, symmetrize_input=False)
+
+    def inverse(rhs: Vector) -> Vector:
+        of_x, *of_rows = (part for part in kkt.split(rhs) if part.shape[1])
+        t = root * of_x
+        for (C, d_C, w_C, r_C), part in zip(rows, of_rows, strict=True):
+            t -= columns * C.transpose().matvec(d_C * w_C * r_C * part)
+        t = lax.linalg.triangular_solve(factor, t[..., None], left_side=True, lower=True)
+        t = lax.linalg.triangular_solve(factor, t, left_side=True, lower=True, transpose_a=True)
+        x = columns * t[..., 0]
+        multipliers = (
+            r_C * (part + d_C * C.matvec(x))
+            for (C, d_C, _, r_C), part in zip(rows, of_rows, strict=True)
+        )
+        return jnp.concatenate([t[..., 0] / root, *multipliers], axis=1)
+
+    return inverse
+
+
+def stable(pencil: Pencil) -> Inverse:
+    """Keep the equalities and the inequalities of largest weight, where they cost no accuracy."""
+    ((left, matrix, right),), diagonal = pencil.terms()
+    kkt = cast(Blocks, matrix)
+    (n, m, _), G = kkt.sizes, kkt.G
+    if kkt.sign < 0:
+        left, right = (jnp.where(kkt.primal, side, -side) for side in (left, right))
+    (left_x, left_z, _), (right_x, right_z, _) = kkt.split(left), kkt.split(right)
+    kept, everyone = min(m, KEPT_PER_VARIABLE * n), jnp.arange(len(diagonal))[:, None]
+    corner = jnp.zeros((1, n, n), left.dtype) if kkt.P is None else kkt.P.data
+    index = reciprocal = None
+    if kept < m:
+        diagonal_z = kkt.split(diagonal)[1]
+        index = lax.top_k((1 / diagonal_z).astype(jnp.float32), kept)[1]
+        reciprocal = 1 / jnp.maximum(diagonal_z, precision(left.dtype).shift)
+        reciprocal = reciprocal.at[everyone, index].set(0.0)
+        weighted = (left_z * right_z * reciprocal)[:, :, None] * G.data
+        corner = corner + jnp.matmul(G.data.mT, weighted, precision=EXACT)
+
+    def kept_rows(array: Array) -> Array:
+        return array if index is None else take(array, index)
+
+    def reduced(vector: Vector) -> Vector:
+        x, z, y = kkt.split(vector)
+        return concatenate([x, kept_rows(z), y])
+
+    C = concatenate([kept_rows(G.data), kkt.A.data])
+    zeros = jnp.zeros((1, C.shape[1], C.shape[1]), C.dtype)
+    whole = concatenate([concatenate([corner, C.mT], 2), concatenate([-C, zeros], 2)])
+    whole = reduced(left)[:, :, None] * whole * reduced(right)[:, None, :]
+    rows = jnp.where(pencil.sharp[:, None] & kkt.primal[:, : whole.shape[1]], COST_ROWS, 1.0)
+    rows = rows.astype(C.dtype)
+    factors = lu_factor(rows[:, :, None] * (whole + diagonal_matrix(reduced(diagonal))))
+
+    def inverse(rhs: Vector) -> Vector:
+        if reciprocal is None:
+            return lu_solve(factors, rows * rhs)
+        of_x, of_z, of_y = kkt.split(rhs)
+        of_x = of_x - left_x * G.transpose().matvec(right_z * reciprocal * of_z)
+        u = lu_solve(factors, rows * concatenate([of_x, kept_rows(of_z), of_y]))
+        x, kept_z, y = jnp.split(u, [n, n + kept], axis=1)
+        z = reciprocal * (of_z + left_z * G.matvec(right_x * x))
+        return jnp.concatenate([x, z.at[everyone, index].set(kept_z), y], axis=1)
+
+    return inverse

@@ -1,0 +1,34 @@
+"""The check of a derivative's linear solve."""
+
+import jax.numpy as jnp
+
+from jaxhlcp._base.numbers import peak
+from jaxhlcp._base.precision import precision
+from jaxhlcp._base.types import Flag, Number, Vector
+from jaxhlcp._matrices.system import Pencil
+
+# A solution owes nothing to the shift if the shift accounts for less than this share of what it
+# has to explain. That of a singular system without a solution owes it everything.
+SHIFT_SHARE = 0.03
+
+
+def measure(pencil: Pencil, rhs: Vector, u: Vector) -> tuple[Number, Flag, Number]:
+    """The norm of the residual, whether it is all rounding, and what the sharp shift adds to Ku."""
+    constants, costs = precision(rhs.dtype), pencil.system.Q.costs
+    value, size = pencil.times_with_size(u)
+    lack, size = abs(rhs - value), size + abs(rhs)
+    top = peak(size)[:, None]
+    if costs is not None:
+        # The multipliers of nearly parallel rows are huge, and must not excuse an error in x.
+        of_constraints = jnp.maximum(peak(jnp.where(costs, 0.0, size)), peak(rhs))[:, None]
+        top = jnp.where(costs, top, of_constraints)
+    shift = pencil._replace(sharp=jnp.ones(1, bool)).shift(0.0)
+    return peak(lack), (lack <= constants.roundoff * top).all(-1), peak(shift * u)
+
+
+def solves(pencil: Pencil, rhs: Vector, u: Vector) -> Flag:
+    """Whether Ku = rhs, to within a small share of rhs, or to the rounding of a large u."""
+    lack, rounding, shifted = measure(pencil, rhs, u)
+    given = peak(rhs)
+    exact = rounding & (shifted <= SHIFT_SHARE * given)
+    return exact | (lack <= precision(rhs.dtype).consistent * given) | (given == 0)
