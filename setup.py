@@ -13,6 +13,7 @@ FLAGS = [
     "-O3",
     "-g0",
     "-ffp-contract=fast",
+    "-fno-math-errno",
     "-fvisibility=hidden",
     "-Wall",
     "-Wextra",

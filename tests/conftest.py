@@ -20,7 +20,7 @@ from jaxhlcp import HighOrder
 from jaxhlcp._kernel import loader
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_num_cpu_devices", int(os.environ.get("JAXHLCP_TEST_DEVICES", "4")))
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

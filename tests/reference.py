@@ -54,6 +54,12 @@ def planted_qp(rng, batch, n, m, p, rank=None, bounds=True):
     return given | ({"lb": lb, "ub": ub} if bounds else {}), {"x": x, "y": y, "z": z}
 
 
+def nearly_parallel_rows(rng, conditions, rows, n):
+    """A matrix of norm 1 for each of these condition numbers."""
+    U, V = (np.linalg.qr(rng.standard_normal((len(conditions), k, rows)))[0] for k in (rows, n))
+    return U * np.geomspace(1, 1 / conditions, rows).T[:, None] @ V.mT
+
+
 def csizmadia(n):
     return np.eye(n) - np.tri(n, k=-1)
 

@@ -38,6 +38,16 @@ def boolean(name: str, value: object) -> bool:
     return bool(value)
 
 
+def fixed_shape(name: str, shape: tuple[Any, ...]) -> None:
+    """Refuse the symbolic sizes of `jax.export`."""
+    if any(map(jax.export.is_symbolic_dim, shape)):
+        raise TypeError(
+            f"{name} has the symbolic shape {shape}. The chunks, the kernel's layout and the "
+            "factorization are chosen from the sizes, so export one program for each size, or pad "
+            "the batch to a fixed one."
+        )
+
+
 def real_array(name: str, value: Any) -> Any:
     """A JAX or NumPy array of real numbers. Nothing is moved to a device."""
     if scipy.sparse.issparse(value):
@@ -53,6 +63,7 @@ def real_array(name: str, value: Any) -> Any:
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool)):
         found = f"dtype {array.dtype}" if array.dtype != object else type(value).__name__
         raise TypeError(f"{name} must be an array of real numbers, not {found}.")
+    fixed_shape(name, array.shape)
     # Without float64, JAX would wrap large integers round to 32 bits.
     wide = isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.itemsize == 8
     return array.astype(float) if wide else array

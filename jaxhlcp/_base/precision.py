@@ -28,8 +28,8 @@ class Precision(NamedTuple):
     # Entries of b that push x nowhere count towards its size only up to this multiple of those
     # that do. Otherwise a stand-in for infinity, such as 1e20, would set the scale.
     slack_limit: float
-    # A QP's constraints that the origin breaks by less than this, about sqrt(eps), may do so by
-    # rounding. A larger lack tells the size of x, to within the factor `reach`.
+    # A QP's conditions that the origin breaks by less than this, about sqrt(eps), may do so by
+    # rounding. A larger lack tells the size of x or its multipliers, to within the factor `reach`.
     least_lack: float
     reach: float
     # Added to the diagonal of K, so that a singular vertex can be factored.

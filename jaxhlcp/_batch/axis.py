@@ -11,6 +11,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import AxisType, PartitionSpec
 from jaxtyping import Array, Int
 
+from jaxhlcp._base.arguments import fixed_shape
 from jaxhlcp._batch.control import tie
 
 T = TypeVar("T")
@@ -45,6 +46,7 @@ def batched(function: Callable[..., T]) -> Callable[..., T]:
 
 def fold(call: Callable[..., T], size: int, mapped: Any, arguments: Any) -> tuple[T, Any]:
     """The `custom_vmap` rule that merges the mapped axis with the batch axis."""
+    fixed_shape("The axis of vmap", (size,))
     leaves, structure = jax.tree.flatten(list(arguments))
     leaves = [
         leaf if is_mapped else leaf[None]
@@ -70,8 +72,10 @@ def on_each_device(function: Callable[..., T], *arguments: Any) -> T:
     Left to the compiler, the devices would agree at every step on whether to go on.
     """
     size, types = batch_size(arguments), [jax.typeof(leaf) for leaf in jax.tree.leaves(arguments)]
-    mesh = max((kind.sharding.mesh for kind in types), key=lambda mesh: mesh.size)
-    if mesh.manual_axes or mesh.size <= 1:
+    mesh = max(
+        (kind.sharding.mesh for kind in types), key=lambda mesh: (mesh.size, len(mesh.axis_names))
+    )
+    if mesh.manual_axes or (mesh.size <= 1 and AxisType.Explicit not in mesh.axis_types):
         return function(*tie(arguments, arguments))
     if AxisType.Explicit in mesh.axis_types:
         axes = next((kind.sharding.spec[0] for kind in types if kind.sharding.spec[0]), None)

@@ -47,7 +47,7 @@ def in_chunks(
     like and do not hold up easy ones.
     """
     elsewhere = min(batch_size(results), most or batch_size(results))
-    on_cpu = max(1, min(elsewhere, _MOST_PROBLEMS, _CACHE_BYTES // each))
+    on_cpu = max(1, min(elsewhere, _MOST_PROBLEMS, _CACHE_BYTES // max(each, 1)))
 
     def taking(chunk: int) -> Callable[[], T]:
         return lambda: deferred(functools.partial(_drain, work, chunk), results, data, pending)

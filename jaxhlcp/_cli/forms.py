@@ -66,7 +66,12 @@ def read(path: Path) -> Batch:
     present = [name for name in form.needed + form.optional if name in archive.names]
     declared = {name: archive.declared(name) for name in present}
     # MATLAB's [] stands for an argument that is left out.
-    declared = {name: each for name, each in declared.items() if not _left_out(each.shape)}
+    absent = {name for name, each in declared.items() if _left_out(each.shape)}
+    # So does a matrix with no rows beside it, or its vector with no entries.
+    for pair in {"G", "h"}, {"A", "b"}:
+        if pair & absent:
+            absent |= {name for name in pair & set(declared) if 0 in declared[name].shape}
+    declared = {name: each for name, each in declared.items() if name not in absent}
     source = {name: name for name in declared}
     if form is QP and "P" not in declared and "q" in declared:
         form, source["c"] = LP, source.pop("q")

@@ -12,6 +12,7 @@ from jaxhlcp import __version__
 from jaxhlcp._cli import demo, files, forms, report
 from jaxhlcp._cli.files import InputError
 from jaxhlcp._cli.run import run
+from jaxhlcp._forms import slips
 from jaxhlcp._loop.high_order import HighOrder
 
 _DESCRIPTION = f"""\
@@ -66,6 +67,8 @@ def _main(arguments: argparse.Namespace) -> int:
     if arguments.out is not None:
         files.check_target(arguments.out, arguments.file)
     batch = demo.contact_problems() if arguments.file is None else forms.read(arguments.file)
+    if "P" in batch.arrays and (slip := slips.triangular_cost(batch.arrays["P"])):
+        print("jaxhlcp: warning:", slip, file=sys.stderr)
     keywords = {
         "method": HighOrder(native=arguments.native),
         "tol": arguments.tol,

@@ -8,15 +8,25 @@ import io
 import json
 import sys
 import warnings
+from typing import Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
 
+def _listing(file: io.BufferedReader) -> list[Any]:
+    try:
+        return scipy.io.whosmat(file)
+    except TypeError:
+        # MATLAB's strings, tables and datetimes have no shape, and no name that SciPy can read.
+        parts = scipy.io.matlab.varmats_from_mat(file)
+        return [scipy.io.whosmat(part)[0] for name, part in parts if name not in ("None", "")]
+
+
 def _read(file: io.BufferedReader, names: list[str]) -> bytes:
     if not names:
-        return json.dumps(scipy.io.whosmat(file), default=int).encode()
+        return json.dumps(_listing(file), default=int).encode()
     found, arrays = scipy.io.loadmat(file, variable_names=names), {}
     for name in names:
         array = found[name]

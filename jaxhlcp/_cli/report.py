@@ -43,8 +43,4 @@ def _path(used_kernel: bool) -> str:
     kernel = loader.load()
     if isinstance(kernel, loader.Unavailable):
         return f"JAX loop (no native kernel: {kernel.reason})"
-    return (
-        f"native kernel ({kernel.name}), then the JAX loop for what is left"
-        if used_kernel
-        else "JAX loop"
-    )
+    return f"native kernel ({kernel.name})" if used_kernel else "JAX loop"

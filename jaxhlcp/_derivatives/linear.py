@@ -11,11 +11,13 @@ from jaxtyping import Array, Bool
 
 from jaxhlcp._base.types import Columns, Vector
 from jaxhlcp._batch.axis import batch_size, expand, fold, on_each_device
+from jaxhlcp._kernel import calls
 from jaxhlcp._loop import sensitivity
 from jaxhlcp._loop.options import Options
 from jaxhlcp._matrices.system import Pencil, System, Weights
 from jaxhlcp._problem.solution import SolveError
 from jaxhlcp._proof.linear import solves
+from jaxhlcp._solver.backends import on_backend
 
 
 def solve_at_solution(
@@ -47,7 +49,11 @@ def _solve_here(
     w, columns = expand((w, columns), batch_size((system, w, columns)))
     if columns.size == 0:
         return columns
-    u = sensitivity.solve(columns, system, w, transpose, options)
+    kernel, loop = (
+        functools.partial(solve, transpose=transpose, options=options)
+        for solve in (calls.solve_linear, sensitivity.solve)
+    )
+    u = on_backend(kernel, loop, (system.Q, system.R), options, columns, system, w)
     pencil = Pencil(system, w, transpose)
     failed = ~sensitivity.each_column(functools.partial(solves, pencil), columns, u)
     if options.throw:

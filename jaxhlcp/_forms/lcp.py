@@ -6,7 +6,7 @@ from typing import Literal
 import jax.numpy as jnp
 
 from jaxhlcp._derivatives.rule import differentiable_solve
-from jaxhlcp._forms import inputs
+from jaxhlcp._forms import inputs, slips
 from jaxhlcp._forms.call import Arrays, call
 from jaxhlcp._forms.inputs import Argument, Operand
 from jaxhlcp._loop.high_order import HighOrder
@@ -104,13 +104,14 @@ def solve_lcp(
         "q": inputs.vector("q", q, n),
         "lb": inputs.bound("lb", lb, n, 0.0),
         "ub": inputs.bound("ub", ub, n, math.inf),
-    }
+    } | _start(init, smoothing, n)
     dtype = inputs.float_type({"M": M, "q": q, "lb": lb, "ub": ub})
+    slips.warn(slips.column_bounds(operands, n))
     pairs = n if operands["ub"] is None else 2 * n
     options = Options.checked(
         dtype, pairs, method, tol, max_steps, autodiff, throw, record, chunk_size
     )
-    return call(_lcp, operands | _start(init, smoothing, n), dtype, options)
+    return call(_lcp, operands, dtype, options)
 
 
 def _start(init: Init, smoothing: Argument, n: int) -> dict[str, Operand | None]:

@@ -20,6 +20,8 @@ class Kernel(NamedTuple):
 
     name: str
     vector_bytes: int
+    # The names of the constants that it takes, in their order.
+    settings: tuple[str, ...]
 
 
 class Unavailable(NamedTuple):
@@ -52,9 +54,11 @@ def load() -> Kernel | Unavailable:
         jax.local_devices(backend="cpu")
         for target in SOLVE, SENSITIVITY:
             jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(library[target]), platform="cpu")
+        library.jaxhlcp_settings.restype = ctypes.c_char_p
+        settings = tuple(library.jaxhlcp_settings().decode().split())
     except (OSError, AttributeError, RuntimeError) as error:
         return Unavailable(str(error))
-    return Kernel(name, _VARIANTS[name])
+    return Kernel(name, _VARIANTS[name], settings)
 
 
 def _path(name: str) -> str | None:

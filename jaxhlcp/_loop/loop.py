@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxhlcp._base.precision import precision
 from jaxhlcp._base.types import Count, Flag, Number, Vector
 from jaxhlcp._batch.chunks import Turn
 from jaxhlcp._batch.control import after, repeat, select

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxhlcp._base.precision import precision
+from jaxhlcp._base.precision import Precision, precision
 from jaxhlcp._base.types import Count, Flag, Number, Vector
 from jaxhlcp._batch.axis import batch_size, expand
 from jaxhlcp._batch.chunks import Turn, in_chunks
@@ -58,6 +58,12 @@ def solve(blank: Result, data: Data, init: Point | None, options: Options) -> Re
     return end.result._replace(history=result.history)
 
 
+def careful(options: Options, constants: Precision) -> Options:
+    """The options of the second pass."""
+    tol = min(options.tol, constants.tol)
+    return dataclasses.replace(options, method=Careful(), tol=tol, record=False)
+
+
 def _first(
     options: Options,
     limit: int | None,
@@ -87,15 +93,14 @@ def _second(options: Options, old: _Inquiry, data: Data, turn: Turn) -> tuple[_I
     M, box, answer = data.Q.recast(problem.system, problem.box, question)
     mu = None if data.mu is None or costs is None else jnp.where(again, data.mu, 0.0)
     recast = Data(M, MinusIdentity(), *box, mu, two_sided=True)
-    tol = min(options.tol, problem.precision.tol)
-    careful = dataclasses.replace(options, method=Careful(), tol=tol, record=False)
+    patient = careful(options, problem.precision)
 
     def look(x: Vector) -> tuple[Flag, Number, Vector]:
         is_ray, certificate = certify(problem, x[:, answer], descent)
         return is_ray & ~again, certificate
 
     whole = Turn(turn.real, jnp.int32(0))
-    found, error = run(recast, None, equilibrate(recast), careful, whole, Pass(certify=look))
+    found, error = run(recast, None, equilibrate(recast), patient, whole, Pass(certify=look))
     y, proven = found.x[:, answer], found.status == int(Status.INFEASIBLE)
     status, ended = found.status, jnp.ones_like(proven)
 
@@ -119,7 +124,7 @@ def _second(options: Options, old: _Inquiry, data: Data, turn: Turn) -> tuple[_I
         # Among hundreds of points of a barely infeasible problem, one may pass by chance.
         better = (
             again
-            & (feasible | (error <= careful.aim(problem.precision)))
+            & (feasible | (error <= patient.aim(problem.precision)))
             & (new.residual <= jnp.maximum(result.residual, options.tol))
         )
         # A record is of the first pass, which then has had the stable factorization already.

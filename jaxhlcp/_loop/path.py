@@ -1,9 +1,10 @@
 """Following the central path: where it starts, when to try a vertex, and when to start again."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxhlcp._base.numbers import peak
@@ -25,6 +26,10 @@ class Start(NamedTuple):
     # Whether K gets the sharp shift, which hides no direction but magnifies rounding.
     sharp: bool = False
 
+    def size(self, dtype: np.dtype[Any]) -> Any:
+        """ρ, in this type."""
+        return dtype.type(self.rho[dtype.itemsize == 4])
+
 
 Starts = tuple[Start, Start, Start]
 STARTS = 3
@@ -37,7 +42,7 @@ LARGEST_HINT = 30.0
 # A start ends after this many steps in a row with θ below this.
 STALL_STEPS, SHORT_STEP = 4, 0.01
 # An eager one ends if θ is below this, while the iterate is this far beyond this multiple of ρ.
-SLOW_STEP, OUTGROWN, GROWTH = 0.55, 40.0, 10.0
+SLOW_STEP, OUTGROWN, OUTGROWN_GROWTH = 0.55, 40.0, 10.0
 # A guess has settled if it was the same a step ago, and the residual has fallen below this.
 SETTLED_RESIDUAL = 3e-3
 # After vertex steps have failed, μ must fall by this factor before they are tried again.
@@ -61,8 +66,7 @@ class Path(NamedTuple):
 
 def start(problem: Problem, plan: Starts, starts: Count, hint: Number | float = 0.0) -> Path:
     """The centered point of this start. `hint` is the size that a guess gives x."""
-    dtype = problem.b.dtype
-    rho = _pick([dtype.type(each.rho[dtype.itemsize == 4]) for each in plan], starts)
+    rho = _pick([each.size(problem.b.dtype) for each in plan], starts)
     rho = jnp.maximum(rho, jnp.minimum(hint, LARGEST_HINT))
     product = rho[:, None] ** 2 + (0.0 if problem.target is None else problem.target)
     gap = jnp.broadcast_to(rho[:, None], problem.b.shape)
@@ -84,7 +88,7 @@ def advance(problem: Problem, plan: Starts, path: Path, terms: list[Iterate]) ->
     size = peak(point.x if problem.system.R.explicit else point.x + point.z[:, 0])
     outgrown = (
         (theta < SLOW_STEP)
-        & (size > OUTGROWN + GROWTH * rho)
+        & (size > OUTGROWN + OUTGROWN_GROWTH * rho)
         & _pick([each.eager for each in plan], path.starts)
     )
     short_steps = jnp.where(outgrown, STALL_STEPS, jnp.where(short, path.short_steps + 1, 0))

@@ -21,7 +21,7 @@ NOISE = 16
 QUICK_FALL = 0.6
 FEW_VIOLATIONS, FEW_TRIES = 2, 4
 # When every start has stalled, only vertex steps are left. A triangular matrix needs about n.
-LAST_STEPS_PER_UNKNOWN, MOST_LAST_STEPS = 5, 150
+_LAST_STEPS_PER_UNKNOWN, _MOST_LAST_STEPS = 5, 150
 # If this many of them bring no new low in violations, one index is flipped at a time.
 # By Murty's rule, that cannot cycle on a P-matrix.
 BLOCK_FLIPS = 3
@@ -39,6 +39,11 @@ class Search(NamedTuple):
     since_fewest: Count
 
 
+def last_steps(size: int) -> int:
+    """How many vertex steps follow the last start."""
+    return min(_LAST_STEPS_PER_UNKNOWN * size, _MOST_LAST_STEPS)
+
+
 def new_search(on: Flag, guess: Vector, fewest: int = 0) -> Search:
     """A search that has taken no step, and counts as having had `fewest` violations."""
     zero = jnp.zeros(on.shape, jnp.int32)
@@ -53,7 +58,7 @@ def advance(problem: Problem, search: Search, vertex: Point, last: Flag) -> tupl
     since_fewest = jnp.where(count < fewest, 0, search.since_fewest + 1)
     falling = count.astype(dtype) < QUICK_FALL * search.fewest.astype(dtype)
     few = (count <= FEW_VIOLATIONS) & (tries < FEW_TRIES) & ((tries == 1) | (count <= fewest))
-    on = jnp.where(last, tries < min(LAST_STEPS_PER_UNKNOWN * size, MOST_LAST_STEPS), falling | few)
+    on = jnp.where(last, tries < last_steps(size), falling | few)
     index = jnp.arange(size, dtype=jnp.int32)[None]
     first = index == jnp.where(wrong, index, size).min(-1, keepdims=True)
     guess = flipped(problem, search.guess, vertex, select(since_fewest > BLOCK_FLIPS, first, wrong))

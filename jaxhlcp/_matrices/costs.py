@@ -39,14 +39,15 @@ def weigh_costs(d: Vector, primal: Mask, curvature: Column, box: Box) -> Vector:
     # What the origin lacks, x or the multipliers must make up. So that is the least size of each,
     # however many entries of b are mere rounding.
     lack = jnp.where(pushes(b, 0.0, box), abs(b), 0.0)
-    least_x, least_z = (
-        jnp.where(rows, lack, 0.0).max(-1, keepdims=True) for rows in (~primal, primal)
-    )
-    # Bounds and entries of h that are far above a true lack are probably out of reach.
     constants = precision(d.dtype)
-    most_x = jnp.where(least_x > constants.least_lack, constants.reach * least_x, jnp.inf)
-    size_x = typical((box.b, b, ~primal), (lb, lb / d, primal), (ub, ub / d, primal))
-    ratio = jnp.clip(size_x, least_x, most_x) / jnp.maximum(typical((box.b, b, primal)), least_z)
+
+    def size(rows: Mask, *more: tuple[Vector, Vector, Mask]) -> Column:
+        least = jnp.where(rows, lack, 0.0).max(-1, keepdims=True)
+        # Limits far above a true lack are probably out of reach, and such costs are never paid.
+        most = jnp.where(least > constants.least_lack, constants.reach * least, jnp.inf)
+        return jnp.clip(typical((box.b, b, rows), *more), least, most)
+
+    ratio = size(~primal, (lb, lb / d, primal), (ub, ub / d, primal)) / size(primal)
     ratio = jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
     alpha = power_of_two(jnp.sqrt(jnp.minimum(jnp.maximum(ratio, curvature), 1 / curvature)))
     return jnp.where(primal, d * alpha, d / alpha)

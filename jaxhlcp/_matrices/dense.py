@@ -48,6 +48,12 @@ class Dense(Matrix):
         x = jnp.broadcast_to(x, (len(self.data), x.shape[1]))
         return lax.dot_general(self.data, x, (((2,), (1,)), ((0,), (0,))), precision=EXACT)
 
+    def vecmat(self, y: Vector) -> Vector:
+        """Mᵀy. Under `vmap`, a transpose would stand between the sum and its outer products."""
+        if len(self.data) == len(y) == 1:
+            return (self.data * y[:, :, None]).sum(1)
+        return self.transpose().matvec(y)
+
     def matvec_with_size(self, x: Vector) -> tuple[Vector, Vector]:
         if len(self.data) == 1 < len(x):
             return self.matvec(x), Dense(abs(self.data)).matvec(abs(x))
@@ -73,7 +79,7 @@ class Dense(Matrix):
 
     def operands(self, R: Operator) -> Operands:
         second = None if R.explicit else cast(Dense, R).data
-        return Operands("dense", (self.data, second), (self.data.shape[1], 0, 0))
+        return Operands("dense", (self.data, second, None, None), (self.data.shape[1], 0, 0))
 
 
 def assembled(term: Term) -> Block:

@@ -17,7 +17,7 @@ _FEW_ROWS = 1024
 def lu_factor(matrix: Block) -> Factors:
     """LU factors with partial pivoting, and the order of their rows."""
     lu, swaps, order = lax.linalg.lu(matrix)
-    if matrix.shape[1] > _FEW_ROWS:
+    if not 0 < matrix.shape[1] <= _FEW_ROWS:
         return lu, order
     return lu, by_platform(lambda: _order(swaps), lambda: order)
 

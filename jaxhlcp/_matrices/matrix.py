@@ -52,6 +52,7 @@ class Operands(NamedTuple):
     """The matrices as the CPU kernel reads them."""
 
     structure: str
+    # Q or P, R, G and A.
     arrays: Sequence[Array | None]
     # The numbers of variables, inequalities and equalities.
     sizes: tuple[int, int, int]

@@ -5,6 +5,8 @@ In a QP, a ray of the multipliers proves that there is no feasible point. One of
 of endless descent.
 """
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -23,7 +25,9 @@ CUTS = (0.9, 0.65, 0.4)
 MARGIN = 10.0
 
 
-def certify(problem: Problem, y: Vector, descent: Flag) -> tuple[Flag, Vector]:
+def certify(
+    problem: Problem, y: Vector, descent: Flag, cuts: Sequence[float] = CUTS
+) -> tuple[Flag, Vector]:
     """Whether the scaled y is a ray, and its certificate: in the user's units, or else zero."""
     Q, free = problem.system.Q, jnp.zeros((1, 1), bool)
     if problem.system.R.explicit:
@@ -32,13 +36,16 @@ def certify(problem: Problem, y: Vector, descent: Flag) -> tuple[Flag, Vector]:
     if Q.costs is not None:
         y, free = jnp.where(Q.costs == descent[:, None], y, 0.0), Q.costs & descent[:, None]
     y /= peak(y)[:, None]
-    cuts = np.array([problem.precision.eps**power for power in CUTS], y.dtype)
+    shares = (problem.precision.eps ** np.array(cuts)).astype(y.dtype)
 
     def attempt(index: Array, best: tuple[Flag, Vector]) -> tuple[Flag, Vector]:
-        cut = jnp.where(abs(y) > jnp.asarray(cuts)[index], y, 0.0)
+        cut = jnp.where(abs(y) > jnp.asarray(shares)[index], y, 0.0)
         return select(best[0], best, (_is_ray(problem, cut, free), cut))
 
-    found, y = lax.fori_loop(0, len(cuts), attempt, tie((jnp.zeros(len(y), bool), y), problem))
+    if cuts:
+        found, y = lax.fori_loop(0, len(cuts), attempt, tie((jnp.zeros(len(y), bool), y), problem))
+    else:
+        found = _is_ray(problem, y, free)
     y *= problem.system.scaling.row
     if Q.costs is not None:
         y = jnp.where(Q.costs & ~free, -jnp.clip(Q.matvec(y), *sign_range(problem.box)), y)

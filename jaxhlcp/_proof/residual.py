@@ -67,7 +67,34 @@ def check(data: Data, norms: Vector, point: Point, rows: Mask | None = None) -> 
     divisor = jnp.maximum(jnp.minimum(own, load + slack), floor)
     ratios = (jnp.where(lack == 0, 0.0, lack / each) for each in (divisor, jnp.maximum(own, top)))
     residual, error = _maxima(*(jnp.where(jnp.isnan(each), jnp.inf, each) for each in ratios))
-    return Checked(x, s, residual[:, 0], error[:, 0])
+    residual = residual[:, 0]
+    if costs is not None:
+        doubt = (lack + constants.eps * terms) * norms
+        residual = jnp.fmax(residual, _objective_doubt(costs, b, x, Qx, doubt) / constants.nearly)
+    return Checked(x, s, residual, error[:, 0])
+
+
+def _objective_doubt(costs: Mask, b: Vector, x: Vector, Qx: Vector, doubt: Vector) -> Number:
+    """The share of a QP's objective that the `doubt` in its constraints is worth.
+
+    With huge multipliers, mere rounding in x can move the objective visibly.
+    """
+    least_cost = jnp.where(costs & (b != 0), abs(b), jnp.inf)
+    parts = abs(x) * jnp.where(costs, 0.0, doubt), jnp.where(costs, abs(b * x), 0.0), x * Qx
+    zero, inf = np.zeros((), x.dtype), np.full((), np.inf, x.dtype)
+    worth, linear, quadratic, cheapest, size = lax.reduce(
+        tuple(jnp.broadcast_arrays(*parts, least_cost, jnp.where(costs, abs(x), 0.0))),
+        (zero, zero, zero, inf, zero),
+        lambda a, b: (
+            a[0] + b[0],
+            a[1] + b[1],
+            a[2] + b[2],
+            lax.min(a[3], b[3]),
+            lax.max(a[4], b[4]),
+        ),
+        (1,),
+    )
+    return worth / (linear + abs(quadratic) + cheapest * size)
 
 
 def check_absolute(data: Data, point: Point) -> Checked:

@@ -5,12 +5,13 @@ import functools
 import jax.numpy as jnp
 
 from jaxhlcp._batch.axis import batch_size, batched
-from jaxhlcp._batch.platforms import deferred
+from jaxhlcp._kernel import calls
 from jaxhlcp._loop import passes
 from jaxhlcp._loop.options import Options
 from jaxhlcp._problem.problem import Data, Point
 from jaxhlcp._problem.result import Result
 from jaxhlcp._problem.solution import RUNNING, Status
+from jaxhlcp._solver.backends import on_backend
 
 
 def solve_batch(data: Data, init: Point | None, options: Options) -> Result:
@@ -23,4 +24,5 @@ def _solve_here(data: Data, init: Point | None, options: Options) -> Result:
     blank = Result.blank(zero, RUNNING if zero.size else int(Status.SOLVED), options.recorded)
     if zero.size == 0:
         return blank
-    return deferred(functools.partial(passes.solve, options=options), blank, data, init)
+    kernel, loop = (functools.partial(each.solve, options=options) for each in (calls, passes))
+    return on_backend(kernel, loop, (data.Q, data.R), options, blank, data, init)

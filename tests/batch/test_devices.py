@@ -16,8 +16,9 @@ from jaxhlcp import solve_lcp, solve_qp
 SPLIT = PartitionSpec("batch")
 
 
-def mesh_of(kind):
-    return jax.make_mesh((4,), ("batch",), (kind,), devices=jax.devices("cpu"))
+def mesh_of(kind, count=None):
+    devices = jax.devices("cpu")[:count]
+    return jax.make_mesh((len(devices),), ("batch",), (kind,), devices=devices)
 
 
 def problem(rng):
@@ -42,6 +43,10 @@ def run(function, M, q):
     ]
 
 
+def assert_one_sum(collectives):
+    assert collectives in ([[]] if jax.device_count() == 1 else []) + [["f64[5,5]"], ["f64[1,5,5]"]]
+
+
 def test_shard_map_with_its_default_checks(rng, method):
     M, q, x, gradient = problem(rng)
     function = jax.shard_map(
@@ -53,7 +58,7 @@ def test_shard_map_with_its_default_checks(rng, method):
     found, of_M, collectives = run(function, M, q)
     close(found, x)
     close(of_M, gradient)
-    assert collectives in (["f64[5,5]"], ["f64[1,5,5]"])
+    assert_one_sum(collectives)
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
@@ -67,8 +72,22 @@ def test_sharded_inputs(rng, kind, mapped):
         found, of_M, collectives = run(lambda M, q: function(M, q).x, M, q)
     close(found, x)
     close(of_M, gradient)
-    assert found.sharding.spec[0] == "batch"
-    assert collectives in (["f64[5,5]"], ["f64[1,5,5]"])
+    assert jax.device_count() == 1 or found.sharding.spec[0] == "batch"
+    assert_one_sum(collectives)
+
+
+@pytest.mark.parametrize("mapped", [False, True])
+def test_an_explicit_mesh_of_one_device(rng, method, mapped):
+    (M, q, x, gradient), mesh = problem(rng), mesh_of(AxisType.Explicit, 1)
+
+    def function(M, q):
+        return solve_lcp(M, q, method=method).x
+
+    with jax.set_mesh(mesh):
+        q = jax.device_put(q, NamedSharding(mesh, SPLIT))
+        found, of_M, _ = run(jax.vmap(function, (None, 0)) if mapped else function, M, q)
+    close(found, x)
+    close(of_M, gradient)
 
 
 def test_a_sharded_qp_with_shared_constraints(rng):

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import struct
 import subprocess
 import sys
 import zipfile
@@ -167,3 +168,45 @@ def test_a_failed_write_leaves_the_old_file(capsys, tmp_path, monkeypatch):
     assert "No space" in capsys.readouterr().err
     assert (tmp_path / "out.npz").read_text() == "old"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.npz", "out.npz"]
+
+
+@pytest.mark.parametrize(
+    "rows", [{"A": np.zeros((0, 2)), "b": []}, {"G": [], "h": np.zeros((3, 0))}]
+)
+def test_constraints_without_rows(rows):
+    np.savez("in.npz", P=np.eye(2), q=q, **rows)
+    assert main(["in.npz", "--out", "out.npz"]) == 0
+    close(np.load("out.npz")["x"], -q)
+
+
+def test_a_triangular_P_is_pointed_out(capsys):
+    np.savez("in.npz", P=np.triu(M), q=q)
+    assert main(["in.npz"]) == 0
+    assert "P is triangular" in capsys.readouterr().err
+
+
+def test_matlab_objects_beside_the_problem_are_ignored(tmp_path):
+    """A string, table or datetime is an opaque array that points into an unnamed one at the end."""
+
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def array(kind, *parts):
+        return element(14, element(6, struct.pack("<II", kind, 0)) + b"".join(parts))
+
+    def unnamed(kind, stored, count, data):
+        shape = element(5, struct.pack("<ii", count, 1))
+        return array(kind, shape, element(1, b""), element(stored, data))
+
+    pointer = unnamed(13, 6, 6, struct.pack("<6I", 0xDD000000, 2, 1, 1, 1, 1))
+    objects = b"".join(
+        array(17, element(1, kind[:3]), element(1, b"MCOS"), element(1, kind), pointer)
+        for kind in (b"string", b"table", b"datetime")
+    )
+    scipy.io.savemat("in.mat", {"M": M, "q": q})
+    plain = (tmp_path / "in.mat").read_bytes()
+    (tmp_path / "in.mat").write_bytes(
+        plain[:128] + objects + plain[128:] + unnamed(9, 2, 8, bytes(8))
+    )
+    assert main(["in.mat", "--out", "out.npz"]) == 0
+    close(np.load("out.npz")["x"], [0.5, 0])

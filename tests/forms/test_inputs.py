@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -9,7 +10,17 @@ import pytest
 import scipy.sparse
 
 import jaxhlcp
-from jaxhlcp import Adaptive, Banded, Feasible, HighOrder, Status, solve, solve_lcp, solve_qp
+from jaxhlcp import (
+    Adaptive,
+    Banded,
+    Feasible,
+    HighOrder,
+    Status,
+    solve,
+    solve_lcp,
+    solve_lp,
+    solve_qp,
+)
 
 M, q = np.eye(2), np.ones(2)
 MISTAKES = {
@@ -75,3 +86,41 @@ def test_importing_changes_no_setting_and_starts_no_backend():
         "jax.config.update('jax_num_cpu_devices', 3); print(len(jax.devices('cpu')))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "3\n"
+
+
+def shapes_of(function, *arguments, **keywords):
+    return jax.eval_shape(lambda: function(*arguments, **keywords)).x.shape
+
+
+COLUMN = [[0.5], [1.5], [2.5]]
+
+
+@pytest.mark.parametrize("bounds", [{"ub": COLUMN}, {"lb": COLUMN}, {"lb": COLUMN, "ub": COLUMN}])
+@pytest.mark.parametrize(
+    ("function", "matrix"), [(solve_lcp, [np.eye(3)]), (solve_qp, [np.eye(3)]), (solve_lp, [])]
+)
+def test_a_bound_given_as_a_column_warns(function, matrix, bounds):
+    with pytest.warns(UserWarning, match=rf"{next(iter(bounds))}\[\.\.\., 0\]") as caught:
+        assert shapes_of(function, *matrix, np.ones(3), **bounds) == (3, 3)
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        assert shapes_of(function, *matrix, np.ones((3, 3)), **bounds) == (3, 3)
+
+
+def test_a_triangular_P_warns_and_keeps_its_meaning():
+    P = np.array([[2.0, 0, 0], [0, 2, 1], [0, 1, 2]])
+    for given in np.triu(P), jax.numpy.tril(P), np.stack([P, np.triu(P)]), np.triu(P).tolist():
+        with pytest.warns(UserWarning, match="P is triangular"):
+            shapes_of(solve_qp, given, np.ones(3))
+    with pytest.warns(UserWarning, match="P is triangular"):
+        np.testing.assert_allclose(solve_qp(np.triu(P), -np.ones(3)).x, [0.5, 0.4, 0.4])
+    with warnings.catch_warnings(action="error"):
+        for given in P, np.eye(3), P + np.triu(P):
+            shapes_of(solve_qp, given, np.ones(3))
+
+
+@pytest.mark.parametrize("function", [solve_lcp, jax.vmap(solve_lcp, (None, 0))])
+def test_a_symbolic_batch_is_refused_with_the_reason(function):
+    q = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 2"), float)
+    with pytest.raises(TypeError, match="one program for each size"):
+        jax.export.export(jax.jit(lambda q: function(M, q).x))(q)

@@ -60,7 +60,8 @@ def test_degenerate_forms(rng, method, change):
 def test_only_the_symmetric_part_of_P_counts(rng, method):
     given, answer = planted_qp(rng, *SHAPE)
     given["P"] = np.triu(given["P"]) + np.triu(given["P"], 1)
-    close(solve_qp(**given, method=method).x, answer["x"], 1e-7)
+    with pytest.warns(UserWarning, match="triangular"):
+        close(solve_qp(**given, method=method).x, answer["x"], 1e-7)
 
 
 def test_each_failure_names_its_cause(rng, method):
@@ -120,3 +121,20 @@ def test_absent_groups_and_single_rows():
     close(sol.x, [-1, 3])
     close(sol.z_box, [-1, 2])
     close(sol.objective, -7)
+
+
+def test_an_lp_without_variables(method):
+    assert solve_lp(np.zeros(0), method=method).success
+    sol = solve_lp(np.zeros(0), np.zeros((2, 0)), [[1.0, 0], [1, -1]], method=method)
+    assert sol.status.tolist() == [Status.SOLVED, Status.INFEASIBLE]
+    close(sol.objective, 0)
+
+
+def test_nearly_parallel_rows(method):
+    e = np.geomspace(1e-2, 1e-7, 6)[:, None, None]
+    tilted, first, rhs = np.eye(2)[None, :1] + e * np.eye(2)[1:], np.eye(2)[:1] + 0 * e, 1 + e[:, 0]
+    A, b = np.concatenate([first, tilted], 1), np.c_[np.ones(6), rhs]
+    for rows in {"A": A, "b": b}, {"G": -tilted, "h": -rhs, "A": first, "b": 1.0}:
+        sol = solve_qp(np.eye(2), np.zeros(2), **rows, method=method)
+        assert sol.success.all()
+        close(sol.x, 1, 1e-7)

@@ -1,4 +1,9 @@
-"""The native kernel with the loop taken away, so that the loop cannot cover for it."""
+"""The kernel's layouts and edges. All tests of the default method run on the kernel as well."""
+
+import os
+import re
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -15,22 +20,13 @@ from reference import (
 )
 
 from jaxhlcp import HighOrder, solve, solve_lcp, solve_lp, solve_qp
-from jaxhlcp._solver import pipeline as _pipeline
+from jaxhlcp._kernel import loader
 
-pytestmark = [pytest.mark.kernel, pytest.mark.usefixtures("kernel", "_no_loop")]
+pytestmark = [pytest.mark.kernel, pytest.mark.usefixtures("kernel")]
 NATIVE = HighOrder(native=True)
 # Vectors across problems, with batches that fill no whole number of them, and within one.
 SHAPES = [(1, 1), (1, 5), (19, 3), (35, 13), (3, 41), (2, 130)]
 PRECISIONS = [(np.float64, 1e-9), (np.float32, 1e-3)]
-
-
-@pytest.fixture(scope="module")
-def _no_loop():
-    jax.clear_caches()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_pipeline, "drain", lambda work, results, *rest: results)
-        patch.setattr(_pipeline, "by_platform", lambda on_cpu, elsewhere: on_cpu())
-        yield
 
 
 @pytest.mark.parametrize(("dtype", "tol"), PRECISIONS)
@@ -94,3 +90,43 @@ def test_lps(rng):
     c = rng.standard_normal((19, 5))
     sol = solve_lp(c, A=np.ones(5), b=1, lb=0, method=NATIVE)
     close(sol.x, np.eye(5)[c.argmin(-1)])
+
+
+def test_a_cpu_program_holds_no_loop_and_no_callback(rng):
+    given, _ = planted_qp(rng, (300,), 4, 6, 1)
+    text = jax.jit(jax.grad(lambda given: solve_qp(**given).x.sum())).lower(given).as_text()
+    assert "stablehlo.while" not in text
+    assert set(re.findall(r"custom_call @([\w.]+)", text)) == {loader.SOLVE, loader.SENSITIVITY}
+
+
+def test_a_large_lcp(rng):
+    (M, q), x, _ = planted_lcp(rng, (), 1100)
+    close(solve_lcp(M, q, method=NATIVE).x, x)
+
+
+def test_insisting_on_the_kernel_for_a_gpu():
+    traced = jax.jit(lambda q: solve_lcp(np.eye(2), q, method=NATIVE).x).trace(np.ones(2))
+    with pytest.raises(RuntimeError, match="another device"):
+        traced.lower(lowering_platforms=("cuda",))
+
+
+HUNGRY = """
+import resource, jax, numpy as np, jaxhlcp
+c = np.ones(2**16, np.float32)
+program = jax.jit(lambda c: jaxhlcp.solve_lp(c, lb=0).x).lower(c).compile()
+with open("/proc/self/statm") as file:
+    used = int(file.read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**31, resource.RLIM_INFINITY))
+try:
+    program(c).block_until_ready()
+except RuntimeError as error:
+    print(error)
+"""
+
+
+@pytest.mark.skipif(
+    sys.platform != "linux" or "ASAN_OPTIONS" in os.environ,
+    reason="needs /proc, and an allocator that throws",
+)
+def test_a_failed_allocation_is_an_error():
+    assert "ran out of memory" in subprocess.check_output([sys.executable, "-c", HUNGRY], text=True)

@@ -68,3 +68,18 @@ def test_cuda_gets_the_whole_batch_at_once_and_no_kernel():
 def test_chunk_size_bounds_what_cuda_factors():
     text = lowered(lcp, ("cuda",), chunk_size=500)
     assert set(re.findall(r"@cusolver_getrf_ffi.*: \(tensor<(\d+)x", text)) == {"500"}
+
+
+def test_cuda_factors_square_panels_and_pivots_tridiagonals():
+    """jaxlib loops over the batch for other shapes, and its plain tridiagonal solver has no pivots."""
+    shapes = re.findall(
+        r"@cusolver_getrf_ffi.*: \(tensor<\d+x(\d+)x(\d+)x", lowered(banded, ("cuda",))
+    )
+    assert shapes
+    assert all(rows == columns for rows, columns in shapes)
+    targets = re.findall(
+        r"custom_call @(\w*(?:gtsv|tridiagonal)\w*)", lowered(tridiagonal, ("cuda",))
+    )
+    assert targets
+    assert all("perturbed" in name for name in targets)
+    assert "lapack" not in lowered(tridiagonal, ("tpu",))

@@ -6,6 +6,7 @@ import pytest
 from jax.extend.core import Var, jaxprs_in_params
 
 from jaxhlcp import Adaptive, Banded, Feasible, HighOrder, ShortStep, solve, solve_lcp, solve_qp
+from jaxhlcp._batch import platforms
 
 LAPACK = {"lu", "cholesky", "triangular_solve"}
 LOOP = HighOrder(native=False)
@@ -37,6 +38,11 @@ def calls_lapack(jaxpr):
         (solve_lcp, (M, v), {"method": Feasible(), "init": (v, v)}),
     ],
 )
-def test_the_calls_of_a_value_and_gradient_form_a_chain(function, arguments, keywords):
+def test_the_calls_of_a_value_and_gradient_form_a_chain(monkeypatch, function, arguments, keywords):
+    # Trace now what would wait for the lowering.
+    monkeypatch.setattr(
+        platforms._deferred, "bind", lambda *leaves, function, count: function(*leaves)
+    )
+    jax.clear_caches()
     gradient = jax.grad(lambda *arguments: function(*arguments, **keywords).x.sum())
     assert calls_lapack(jax.make_jaxpr(gradient)(*arguments).jaxpr)

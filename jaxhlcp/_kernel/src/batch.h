@@ -3,6 +3,9 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <cstring>
+
+#include "simd.h"
 
 namespace jaxhlcp {
 
@@ -24,57 +27,49 @@ struct Group {
   int64_t operator[](int slot) const { return first + std::min(slot, count - 1); }
 };
 
-// Either Q and perhaps R, all n × n, or a QP's P (absent for an LP), G and A.
+// Q and perhaps R, both n × n, or else a QP's P (in `Q`, and absent for an LP), G and A.
 template <class T>
 struct Matrices {
   Array<const T> Q, R, G, A;
   int n, m, p;
-  bool program;
 
   int size() const { return n + m + p; }
   bool shared() const { return Q.stride + R.stride + G.stride + A.stride == 0; }
 };
 
-// As `Scaling` in _linalg/system.py.
+// The inputs beside the matrices, with the `init` x and s. All but b may be absent.
 template <class T>
-struct Scales {
-  Array<T> row, x, s;
+struct Vectors {
+  Array<const T> b, lb, ub, mu, x, s;
+  bool two_sided;
 };
 
-// The solver's constants. They are defined and explained on the Python side.
-struct Settings {
-  double tol, aim, roundoff, shift, condensed_shift, small_mu, progress;
-  double neighbourhood, long_step, short_step, quick_fall, slack_limit, convexity_slack;
-  double huge, least_lack, reach;
-  int max_steps, stall_steps, guess_steps, most_violations, block_flips, scaling_passes,
-      refinement_passes;
-  // Pairs of θ and order, by rising θ.
-  const double* trials;
-  int trial_count;
-};
-
-// Copies entries [from, from + count) of each problem's block to the start of `packs`.
+// Copies entries [from, from + count) of each problem's block to `packs`, padded with zeros.
 template <class L>
 void Load(Array<const typename L::T> array, Group group, int64_t from, int count,
-          typename L::Pack* packs, int64_t step = 1) {
+          typename L::Pack* packs) {
   const typename L::T* sources[L::kProblems];
   for (int slot = 0; slot < L::kProblems; ++slot) sources[slot] = array[group[slot]] + from;
   if constexpr (L::kAcross) {
     for (int i = 0; i < count; ++i) {
       typename L::Pack pack{};
 #pragma GCC unroll 16
-      for (int slot = 0; slot < L::kProblems; ++slot) pack[slot] = sources[slot][i * step];
+      for (int slot = 0; slot < L::kProblems; ++slot) pack[slot] = sources[slot][i];
       packs[i] = pack;
     }
-  } else if (step == 1) {
-    std::copy_n(sources[0], count, L::Entries(packs));
   } else {
-    for (int i = 0; i < count; ++i) L::Entries(packs)[i] = sources[0][i * step];
+    // Rows are often short, and a call of memcpy would cost more than the copy.
+    const int whole = count / L::kWidth;
+    for (int j = 0; j < whole; ++j) std::memcpy(packs + j, sources[0] + j * L::kWidth, kPackBytes);
+    if (whole * L::kWidth == count) return;
+    typename L::Pack last{};
+    for (int i = whole * L::kWidth; i < count; ++i) last[i % L::kWidth] = sources[0][i];
+    packs[whole] = last;
   }
 }
 
 template <class L>
-void Store(typename L::Pack* packs, int count, Array<typename L::T> array, Group group,
+void Store(const typename L::Pack* packs, int count, Array<typename L::T> array, Group group,
            int64_t from) {
   for (int slot = 0; slot < group.count; ++slot) {
     auto* target = array[group[slot]] + from;

@@ -1,8 +1,11 @@
-// The scaled pair (Q, R) of an HLCP, or an LCP's M with R = −I.
+// The pair (Q, R) of an HLCP, or an LCP's M with R = −I, as in _matrices/dense.py.
+//
+// A structure holds the matrices as they were given. kkt.h has the same members.
 #pragma once
 
 #include <vector>
 
+#include "feasibility.h"
 #include "lu.h"
 #include "scaling.h"
 
@@ -12,29 +15,17 @@ template <class L>
 class Dense {
  public:
   JAXHLCP_USE_LAYOUT(L);
+  static constexpr bool kProgram = false;
 
-  // With `transposed`, Q and R hold their transposes, and `Factor` and `Solve` work with Kᵀ.
-  Dense(int n, bool horizontal, bool transposed = false)
-      : Q(n, n),
-        R(horizontal ? n : 0, n),
-        row(L::Packs(n)),
-        x_scale(row),
-        s_scale(row),
-        n_(n),
-        transposed_(transposed),
-        lu_(n),
-        weights_(row),
-        first_(row),
-        second_(row),
-        unused_(row),
-        free_(n) {}
-
-  explicit Dense(const Matrices<T>& matrices) : Dense(matrices.n, bool(matrices.R)) {}
+  explicit Dense(const Matrices<T>& given)
+      : Q(given.n, given.n), R(given.R ? given.n : 0, given.n), n_(given.n), lu_(n_), free_(n_) {
+    for (Vector* v : {&left_, &right_, &first_, &second_, &unused_}) v->resize(packs());
+  }
 
   int packs() const { return Q.packs(); }
+  // The leading packs that are in units of a QP's costs.
+  int cost_packs() const { return 0; }
   bool horizontal() const { return R.rows() > 0; }
-  bool guessable() const { return !horizontal(); }
-  bool pivotable() const { return !horizontal(); }
 
   // Calls visit(first entry in the user's vector, count, first pack in ours).
   template <class Visit>
@@ -42,51 +33,42 @@ class Dense {
     visit(0, n_, 0);
   }
 
-  // Reads and equilibrates the matrices. Returns which problems the kernel may solve.
-  Mask Read(const Matrices<T>& matrices, Group group, const Settings& settings) {
-    Q.Read(matrices.Q, group);
-    if (horizontal()) {
-      R.Read(matrices.R, group);
-      EquilibratePair(settings.scaling_passes);
-      return ~Mask{};
-    }
+  void Read(const Matrices<T>& given, Group group) {
+    Q.Read(given.Q, group);
+    R.Read(given.R, group);
+  }
+
+  // y += Qx and, if `size` is given, size += |Q||x|.
+  template <class Size = std::nullptr_t>
+  void AddQ(bool transposed, const Pack* x, Pack* y, Size size = nullptr) const {
+    transposed ? Q.AddTransposedProduct(1, x, y, size) : Q.AddProduct(1, x, y, size);
+  }
+
+  // The same with the R of a horizontal problem.
+  template <class Size = std::nullptr_t>
+  void AddR(bool transposed, const Pack* s, Pack* y, Size size = nullptr) const {
+    transposed ? R.AddTransposedProduct(1, s, y, size) : R.AddProduct(1, s, y, size);
+  }
+
+  Mask Convex(const Settings&) const { return ~Mask{}; }
+
+  // For an LCP, this sets only `scale.row`.
+  void Equilibrate(const Settings& settings, Scaling<L>& scale) {
+    if (horizontal()) return EquilibratePair(settings, scale);
     auto measure = [&] {
       Clear(first_);
-      Q.Maxima(row.data(), row.data(), first_.data(), first_.data());
+      Q.Maxima(scale.row.data(), scale.row.data(), first_.data(), first_.data());
     };
-    auto excess = [&](int j) { return Exponent<L>(first_[j]) * T(0.5); };
-    if (Balance<L>(row, settings.scaling_passes, measure, excess)) Q.Scale(row.data(), row.data());
-    x_scale = row;
-    for (int j = 0; j < packs(); ++j) s_scale[j] = 1 / row[j];
-    return ~Mask{};
+    Balance<L>(scale.row, settings, measure, [&](int j) { return L::Sqrt(first_[j]); });
   }
 
-  // Calls visit(row, column, entry) for an LCP's M.
-  template <class Visit>
-  void ForEachEntry(Visit visit) const {
-    for (int j = 0, n = n_; j < n; ++j) {
-      for (int i = 0; i < n; ++i) visit(i, j, Q(i, j));
-    }
-  }
-
-  // A QP chooses the unit of its objective here.
-  void Adapt(const Vector&, const Vector&, const Vector&, const Settings&) {}
-
-  // r −= Qx.
-  void SubtractQ(const Vector& x, Vector& r) const { Q.AddProduct(-1, x.data(), r.data()); }
-
-  // r −= Rs.
-  void SubtractR(const Vector& s, Vector& r) const {
-    if (horizontal()) return R.AddProduct(-1, s.data(), r.data());
-    for (int j = 0; j < packs(); ++j) r[j] += s[j];
-  }
-
-  // Factors K = Q·diag(wx) − R·diag(ws), with the weights moved inside by the shift.
-  void Factor(const Vector& wx, const Vector& ws, const Settings& settings) {
-    const T shift = T(settings.shift);
+  // Factors K for these weights, which have been moved inside already.
+  void Factor(const Scaling<L>& scale, const Vector& wx, const Vector& ws, Mask sharp,
+              const Settings&) {
+    left_ = scale.row;
     for (int j = 0; j < packs(); ++j) {
-      weights_[j] = horizontal() ? wx[j] + shift * ws[j] : wx[j];
-      second_[j] = ws[j] + shift * wx[j];
+      right_[j] = scale.x[j] * wx[j];
+      second_[j] = horizontal() ? scale.s[j] * ws[j] : ws[j];
     }
     count_ = n_;
     if constexpr (!L::kAcross) {
@@ -100,48 +82,72 @@ class Dense {
       }
     }
     count_ < n_ ? AssembleBlock() : Assemble();
-    lu_.Factor(count_);
+    lu_.Factor(count_, sharp ? L::All(1) : L::All(kUsualThreshold));
   }
 
-  void Solve(Vector& u) {
-    if (count_ == n_) return lu_.Solve(u.data());
+  void Solve(bool transposed, Vector& u) {
+    auto solve = [&](Pack* v) { transposed ? lu_.SolveTransposed(v) : lu_.Solve(v); };
+    if (count_ == n_) return solve(u.data());
     Entry *all = L::Entries(u.data()), *block = L::Entries(first_.data());
-    const Entry* w = L::Entries(weights_.data());
-    if (transposed_) {
-      for (int j = 0; j < packs(); ++j) first_[j] = weights_[j] == 0 ? u[j] : Pack{};
-      Clear(second_);
-      SubtractQ(first_, second_);
-      for (int j = 0; j < packs(); ++j) u[j] += weights_[j] * second_[j];
+    if (transposed) {
+      for (int j = 0; j < packs(); ++j) first_[j] = right_[j] == 0 ? left_[j] * u[j] : Pack{};
+      SubtractProduct(true, first_, right_, u);
     }
     Clear(first_);
     for (int k = 0; k < count_; ++k) block[k] = all[free_[k]];
-    lu_.Solve(first_.data());
-    if (!transposed_) {
-      Clear(second_);
-      for (int k = 0; k < count_; ++k)
-        L::Entries(second_.data())[free_[k]] = w[free_[k]] * block[k];
-      SubtractQ(second_, u);
+    solve(first_.data());
+    if (!transposed) {
+      Clear(unused_);
+      for (int k = 0; k < count_; ++k) L::Entries(unused_.data())[free_[k]] = block[k];
+      for (int j = 0; j < packs(); ++j) unused_[j] *= right_[j];
+      SubtractProduct(false, unused_, left_, u);
     }
     for (int k = 0; k < count_; ++k) all[free_[k]] = block[k];
   }
 
+  // Minimizes the 1-norm of b − Qx − Rs. The vectors are scaled, and have no padding.
+  Recast<T> Pose(Question, const Scaling<L>& scale, const T* b, const T* lb, const T* ub) const {
+    const int columns = n_ + R.rows();
+    Recast<T> lp(columns, 0, n_);
+    lp.answer = columns;
+    lp.sign = -1;
+    auto at = [](const Vector& v, int i) { return L::At(v.data(), i, 0); };
+    for (int i = 0; i < n_; ++i) {
+      T* row = &lp.A[size_t(i) * columns];
+      for (int j = 0; j < n_; ++j) row[j] = at(scale.row, i) * Q(i, j) * at(scale.x, j);
+      lp.Set(i, 0, lb[i], ub[i]);
+      lp.Set(columns + i, -b[i], -MostDirection(ub[i]), -LeastDirection(lb[i]));
+      if (!horizontal()) continue;
+      for (int j = 0; j < n_; ++j) row[n_ + j] = at(scale.row, i) * R(i, j) * at(scale.s, j);
+      lp.Set(n_ + i, 0, 0, L::kInf);
+      lp.Set(columns + i, -b[i], -1, 1);
+    }
+    return lp;
+  }
+
   Matrix<L> Q, R;
-  Vector row, x_scale, s_scale;
 
  private:
+  void SubtractProduct(bool transposed, const Vector& x, const Vector& factors, Vector& u) {
+    Clear(second_);
+    AddQ(transposed, x.data(), second_.data());
+    for (int j = 0; j < packs(); ++j) u[j] -= factors[j] * second_[j];
+  }
+
   void Assemble() {
     Matrix<L>& K = lu_.matrix();
-    const Pack *wx = weights_.data(), *ws = second_.data();
+    const Pack *of_x = right_.data(), *of_s = second_.data();
     const int count = packs();
     for (int i = 0; i < n_; ++i) {
-      const Pack own_wx = L::Entries(wx)[i] - Pack{}, own_ws = L::Entries(ws)[i] - Pack{};
+      const Entry left = L::Entries(left_.data())[i];
       Pack* out = K[i];
       const Pack* in = Q[i];
-      for (int j = 0; j < count; ++j) out[j] = in[j] * (transposed_ ? own_wx : wx[j]);
       if (horizontal()) {
-        for (int j = 0; j < count; ++j) out[j] -= R[i][j] * (transposed_ ? own_ws : ws[j]);
+        const Pack* other = R[i];
+        for (int j = 0; j < count; ++j) out[j] = left * (in[j] * of_x[j] - other[j] * of_s[j]);
       } else {
-        K(i, i) += L::Entries(ws)[i];
+        for (int j = 0; j < count; ++j) out[j] = left * in[j] * of_x[j];
+        K(i, i) += L::Entries(of_s)[i];
       }
     }
   }
@@ -151,8 +157,7 @@ class Dense {
     const int count = count_, packs = L::Packs(count);
     const int* free = free_.data();
     Clear(first_);
-    Entry* w = L::Entries(first_.data());
-    for (int k = 0; k < count; ++k) w[k] = L::Entries(weights_.data())[free[k]];
+    for (int k = 0; k < count; ++k) L::Entries(first_.data())[k] = L::Entries(right_.data())[free[k]];
     for (int i = 0; i < count; ++i) {
       K[i][packs - 1] = Pack{};
       const Entry* in = &Q(free[i], 0);
@@ -160,39 +165,40 @@ class Dense {
       for (int k = 0; k < count; ++k) out[k] = in[free[k]];
     }
     for (int i = 0; i < count; ++i) {
-      for (int j = 0; j < packs; ++j) K[i][j] *= transposed_ ? w[i] - Pack{} : first_[j];
+      const Entry left = L::Entries(left_.data())[free[i]];
+      for (int j = 0; j < packs; ++j) K[i][j] *= left * first_[j];
       K(i, i) += L::Entries(second_.data())[free[i]];
     }
   }
 
-  void EquilibratePair(int passes) {
-    auto columns = [&](const Matrix<L>& M, Vector& scale, Vector& of_rows) {
-      std::fill(scale.begin(), scale.end(), L::All(1));
-      Clear(weights_);
-      M.Maxima(row.data(), scale.data(), unused_.data(), weights_.data());
-      for (int j = 0; j < packs(); ++j) scale[j] = L::Exp2(-Exponent<L>(weights_[j]));
+  void EquilibratePair(const Settings& settings, Scaling<L>& scale) {
+    Vector& row = scale.row;
+    auto columns = [&](const Matrix<L>& M, Vector& factors, Vector& of_rows) {
+      Clear(left_);
+      for (int i = 0; i < n_; ++i) {
+        const Entry factor = L::Entries(row.data())[i];
+        for (int j = 0; j < packs(); ++j) left_[j] = Max(left_[j], factor * L::Abs(M[i][j]));
+      }
+      for (int j = 0; j < packs(); ++j) factors[j] = 1 / L::PowerOfTwo(left_[j]);
       Clear(of_rows);
-      M.Maxima(row.data(), scale.data(), of_rows.data(), unused_.data());
+      M.Maxima(row.data(), factors.data(), of_rows.data(), unused_.data());
     };
     auto measure = [&] {
-      columns(Q, x_scale, first_);
-      columns(R, s_scale, second_);
+      columns(Q, scale.x, first_);
+      columns(R, scale.s, second_);
     };
-    auto excess = [&](int j) {
-      const Pack sum = Exponent<L>(first_[j]) + Exponent<L>(second_[j]);
-      return ((first_[j] > 0) & (second_[j] > 0)) ? sum * T(0.5) : sum;
+    auto imbalance = [&](int j) {
+      const Pack of_Q = first_[j], of_R = second_[j];
+      return ((of_Q > 0) & (of_R > 0)) ? L::Sqrt(of_Q) * L::Sqrt(of_R) : of_Q + of_R;
     };
-    Balance<L>(row, passes, measure, excess);
+    Balance<L>(row, settings, measure, imbalance);
     measure();
-    for (int j = 0; j < packs(); ++j) row[j] *= L::Exp2(-Exponent<L>(Max(first_[j], second_[j])));
-    Q.Scale(row.data(), x_scale.data());
-    R.Scale(row.data(), s_scale.data());
+    for (int j = 0; j < packs(); ++j) row[j] /= L::PowerOfTwo(Max(first_[j], second_[j]));
   }
 
   int n_, count_ = 0;
-  bool transposed_;
   Lu<L> lu_;
-  Vector weights_, first_, second_, unused_;
+  Vector left_, right_, first_, second_, unused_;
   std::vector<int> free_;
 };
 

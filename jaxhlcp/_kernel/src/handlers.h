@@ -2,11 +2,9 @@
 // the linker can never mix their code.
 #pragma once
 
-#include "dense.h"
-#include "kkt.h"
 #include "parallel.h"
+#include "passes.h"
 #include "sensitivity.h"
-#include "solver.h"
 #include "xla/ffi/api/ffi.h"
 
 #define JAXHLCP_EXPORT extern "C" __attribute__((visibility("default")))
@@ -40,101 +38,71 @@ struct Call {
   bool Flag(const char* name) const { return attrs.get<bool>(name).value(); }
 
   Matrices<T> ReadMatrices() const {
-    const auto G = Argument(kG).dimensions(), A = Argument(kA).dimensions();
-    return {In(kQ), In(kR), In(kG), In(kA), int(G[2]), int(G[1]), int(A[1]), Flag("program")};
+    const auto sizes = attrs.get<ffi::Span<const int64_t>>("sizes").value();
+    return {In(kQ), In(kR), In(kG), In(kA), int(sizes[0]), int(sizes[1]), int(sizes[2])};
   }
 
   Settings ReadSettings() const {
-    auto real = [&](const char* name) { return attrs.get<double>(name).value(); };
-    auto whole = [&](const char* name) { return int(attrs.get<int64_t>(name).value()); };
-    const auto trials = attrs.get<ffi::Span<const double>>("trials").value();
-    return {real("tol"),
-            real("aim"),
-            real("roundoff"),
-            real("shift"),
-            real("condensed_shift"),
-            real("small_mu"),
-            real("progress"),
-            real("neighbourhood"),
-            real("long_step"),
-            real("short_step"),
-            real("quick_fall"),
-            real("slack_limit"),
-            real("convexity_slack"),
-            real("huge"),
-            real("least_lack"),
-            real("reach"),
-            whole("max_steps"),
-            whole("stall_steps"),
-            whole("guess_steps"),
-            whole("most_violations"),
-            whole("block_flips"),
-            whole("scaling_passes"),
-            whole("refinement_passes"),
-            trials.begin(),
-            int(trials.size() / 2)};
+    auto table = [&](const char* name, int columns) {
+      const auto numbers = attrs.get<ffi::Span<const double>>(name).value();
+      return Table{numbers.begin(), int(numbers.size()) / columns, columns};
+    };
+    // The numbers come in the order of `jaxhlcp_settings`.
+    const double* next = table("settings", 1).data;
+#define JAXHLCP_NEXT(name) *next++,
+    return {JAXHLCP_SETTINGS(JAXHLCP_NEXT) table("trials", 2), table("bold", 3), table("careful", 3),
+            table("cuts", 1)};
+#undef JAXHLCP_NEXT
   }
 
-  // Runs Worker<layout>, with the vectors across problems or within one as the caller has chosen.
-  template <template <class> class Worker, class Job>
-  ffi::Error Run(const Job& job) const {
-    using Across = Layout<T, true>;
+  // Runs Worker<layout, structure>, as the caller has chosen them.
+  template <template <class, template <class> class> class Worker, class Job>
+  bool Run(const Job& job) const {
     const int64_t batch = Result(0).dimensions()[0];
-    const bool done = Flag("across")
-                          ? RunInParallel<Worker<Across>>(pool, job, batch, Across::kProblems)
-                          : RunInParallel<Worker<Layout<T, false>>>(pool, job, batch, 1);
-    if (done) return ffi::Error::Success();
-    return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxhlcp's kernel ran out of memory.");
+    if (attrs.get<std::string_view>("structure").value() == "kkt") {
+      return RunInParallel<Worker<Within<T>, Kkt>>(pool, job, batch, 1);
+    }
+    if (!Flag("across")) return RunInParallel<Worker<Within<T>, Dense>>(pool, job, batch, 1);
+    return RunInParallel<Worker<Across<T>, Dense>>(pool, job, batch, Across<T>::kProblems);
   }
 };
 
-template <class L>
-using DenseSolver = Solver<L, Dense<L>>;
-template <class L>
-using KktSolver = Solver<L, Kkt<L>>;
-
-// (matrices, b, lb, ub, mu, x, s) → (x, s, row scale, x scale, s scale, steps, factorizations)
+// (matrices, b, lb, ub, mu, x, s) → the results of `SolveJob`
 struct SolveHandler {
   template <class T>
-  static ffi::Error Handle(const Call<T>& c) {
-    const SolveJob<T> job{c.ReadSettings(),
-                          c.ReadMatrices(),
-                          {c.In(kRest), c.In(kRest + 1), c.In(kRest + 2), c.In(kRest + 3),
-                           c.In(kRest + 4), c.In(kRest + 5)},
-                          c.Flag("two_sided"),
-                          c.Out(0),
-                          c.Out(1),
-                          {c.Out(2), c.Out(3), c.Out(4)},
-                          View<int32_t>(c.Result(5)),
-                          View<int32_t>(c.Result(6))};
-    return job.matrices.program ? c.template Run<KktSolver>(job) : c.template Run<DenseSolver>(job);
+  static bool Handle(const Call<T>& c) {
+    const Vectors<T> vectors{c.In(kRest),     c.In(kRest + 1), c.In(kRest + 2),    c.In(kRest + 3),
+                             c.In(kRest + 4), c.In(kRest + 5), c.Flag("two_sided")};
+    auto counts = [&](int i) { return View<int32_t>(c.Result(i)); };
+    return c.template Run<Passes>(SolveJob<T>{c.ReadSettings(), c.ReadMatrices(), vectors, c.Out(0),
+                                              c.Out(1), c.Out(2), c.Out(3), c.Out(4), c.Out(5),
+                                              counts(6), counts(7), counts(8)});
   }
 };
 
 // (matrices, row scale, x scale, s scale, w, 1 − w, right-hand sides) → solutions
 struct SensitivityHandler {
   template <class T>
-  static ffi::Error Handle(const Call<T>& c) {
-    const SensitivityJob<T> job{c.ReadSettings(),
-                                c.ReadMatrices(),
-                                {c.In(kRest), c.In(kRest + 1), c.In(kRest + 2)},
-                                c.In(kRest + 3),
-                                c.In(kRest + 4),
-                                c.In(kRest + 5),
-                                c.Result(0).dimensions()[1],
-                                c.Flag("transposed"),
-                                c.Out(0)};
-    return c.template Run<Sensitivity>(job);
+  static bool Handle(const Call<T>& c) {
+    return c.template Run<Sensitivity>(SensitivityJob<T>{
+        c.ReadSettings(), c.ReadMatrices(), c.In(kRest), c.In(kRest + 1), c.In(kRest + 2),
+        c.In(kRest + 3), c.In(kRest + 4), c.In(kRest + 5), c.Result(0).dimensions()[1],
+        c.Flag("transposed"), c.Out(0)});
   }
 };
 
 template <class Handler>
 ffi::Error Dispatch(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets rets,
                     ffi::Dictionary attrs) {
-  if (args.get<ffi::AnyBuffer>(kG).value().element_type() == ffi::F64) {
-    return Handler::Handle(Call<double>{pool, args, rets, attrs});
+  try {
+    const bool wide = rets.get<ffi::AnyBuffer>(0).value()->element_type() == ffi::F64;
+    if (wide ? Handler::Handle(Call<double>{pool, args, rets, attrs})
+             : Handler::Handle(Call<float>{pool, args, rets, attrs})) {
+      return ffi::Error::Success();
+    }
+  } catch (const std::bad_alloc&) {
   }
-  return Handler::Handle(Call<float>{pool, args, rets, attrs});
+  return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxhlcp's kernel ran out of memory.");
 }
 
 template <class Handler>
@@ -157,6 +125,13 @@ JAXHLCP_EXPORT XLA_FFI_Error* jaxhlcp_solve(XLA_FFI_CallFrame* frame) {
 
 JAXHLCP_EXPORT XLA_FFI_Error* jaxhlcp_sensitivity(XLA_FFI_CallFrame* frame) {
   return jaxhlcp::Enter<jaxhlcp::SensitivityHandler>(frame);
+}
+
+// The names of the settings, in the order in which the kernel takes them.
+JAXHLCP_EXPORT const char* jaxhlcp_settings() {
+#define JAXHLCP_NAME(name) #name " "
+  return JAXHLCP_SETTINGS(JAXHLCP_NAME);
+#undef JAXHLCP_NAME
 }
 
 // The version of the FFI headers that this was compiled with.

@@ -1,10 +1,13 @@
-// The scaled optimality conditions of a QP, as in _linalg/kkt.py, in their condensed form.
+// The optimality conditions of one dense QP, as in _matrices/kkt/.
 //
 // The parts x, z and y of a vector each begin on a pack of their own.
 #pragma once
 
-#include <limits>
+#include <algorithm>
+#include <optional>
+#include <vector>
 
+#include "feasibility.h"
 #include "lu.h"
 #include "scaling.h"
 
@@ -14,203 +17,232 @@ template <class L>
 class Kkt {
  public:
   JAXHLCP_USE_LAYOUT(L);
+  static_assert(!L::kAcross, "Each problem keeps its own inequalities.");
+  static constexpr bool kProgram = true;
 
-  explicit Kkt(const Matrices<T>& matrices)
-      : n_(matrices.n),
-        m_(matrices.m),
-        p_(matrices.p),
+  explicit Kkt(const Matrices<T>& given)
+      : P(given.Q ? given.n : 0, given.n),
+        G(given.m, given.n),
+        A(given.p, given.n),
+        n_(given.n),
         z_(L::Packs(n_)),
-        y_(z_ + L::Packs(m_)),
-        P_(matrices.Q ? n_ : 0, n_),
-        G_(m_, n_),
-        A_(p_, n_),
-        weighted_(m_, n_),
-        lu_(z_ * L::kEntries + p_) {
-    for (Vector* v : {&row, &x_scale, &s_scale, &balanced_, &weights_, &diagonal_, &work_}) {
-      v->resize(packs());
-    }
-    reduced_.resize(z_ + L::Packs(p_));
-  }
+        y_(z_ + L::Packs(given.m)),
+        work_(packs()) {}
 
-  int packs() const { return y_ + L::Packs(p_); }
+  int packs() const { return y_ + L::Packs(A.rows()); }
+  int cost_packs() const { return z_; }
   bool horizontal() const { return false; }
-  bool guessable() const { return false; }
-  // Pivoting works on the full matrix, and needs P's diagonal.
-  bool pivotable() const { return P_.rows() > 0 && m_ + p_ <= kMostRowsToPivot * n_; }
+  // The entry of a vector that belongs to this row of [G; A].
+  int Place(int row) const {
+    return row < G.rows() ? z_ * L::kWidth + row : y_ * L::kWidth + row - G.rows();
+  }
+  const Pack* Row(int row) const { return row < G.rows() ? G[row] : A[row - G.rows()]; }
 
   template <class Visit>
   void ForEachPart(Visit visit) const {
     visit(0, n_, 0);
-    visit(n_, m_, z_);
-    visit(n_ + m_, p_, y_);
+    visit(n_, G.rows(), z_);
+    visit(n_ + G.rows(), A.rows(), y_);
   }
 
-  template <class Visit>
-  void ForEachEntry(Visit visit) const {
-    auto constraints = [&](const Matrix<L>& C, int first) {
-      for (int k = 0; k < C.rows(); ++k) {
-        for (int j = 0; j < n_; ++j) {
-          visit(j, first + k, C(k, j));
-          visit(first + k, j, -C(k, j));
-        }
+  void Read(const Matrices<T>& given, Group group) {
+    P.Read(given.Q, group);
+    G.Read(given.G, group);
+    A.Read(given.A, group);
+  }
+
+  template <class Size = std::nullptr_t>
+  void AddQ(bool transposed, const Pack* x, Pack* y, Size size = nullptr) const {
+    const T sign = transposed ? -1 : 1;
+    P.AddTransposedProduct(1, x, y, size);
+    auto block = [&](const Matrix<L>& C, int first) {
+      C.AddTransposedProduct(sign, x + first, y, size);
+      if constexpr (std::is_pointer_v<Size>) {
+        C.AddProduct(-sign, x, y + first, size + first);
+      } else {
+        C.AddProduct(-sign, x, y + first);
       }
     };
-    for (int j = 0; j < n_; ++j) {
-      for (int i = 0; i < n_; ++i) visit(i, j, *L::Entries(&P_factor_) * P_(j, i));
-    }
-    constraints(G_, z_ * L::kEntries);
-    constraints(A_, y_ * L::kEntries);
+    block(G, z_);
+    block(A, y_);
   }
 
-  // Reads and equilibrates the matrices. Returns where P is convex.
-  Mask Read(const Matrices<T>& matrices, Group group, const Settings& settings) {
-    P_.Read(matrices.Q, group);
-    G_.Read(matrices.G, group);
-    A_.Read(matrices.A, group);
-    const Mask convex = Convex(T(settings.convexity_slack));
-    Pack *d = balanced_.data(), *largest = work_.data();
+  template <class Size = std::nullptr_t>
+  void AddR(bool, const Pack*, Pack*, Size = nullptr) const {}
+
+  Mask Convex(const Settings& settings) {
+    Lu<L>& lu = Allocated(settings).lu;
+    T largest = 0;
+    for (int i = 0; i < P.rows(); ++i) largest = std::max(largest, std::abs(P(i, i)));
+    for (int i = 0; i < P.rows(); ++i) {
+      std::copy_n(P[i], z_, lu.matrix()[i]);
+      lu.matrix()(i, i) +=
+          T(settings.convexity_slack) * std::abs(P(i, i)) + n_ * L::kEps * largest + L::kTiny;
+    }
+    lu.Factor(P.rows(), Pack{});
+    return lu.Positive();
+  }
+
+  void Equilibrate(const Settings& settings, Scaling<L>& scale) {
+    Pack *d = scale.row.data(), *largest = work_.data();
     auto measure = [&] {
       Clear(work_);
-      P_.Maxima(d, d, largest, largest);
-      G_.Maxima(d + z_, d, largest + z_, largest);
-      A_.Maxima(d + y_, d, largest + y_, largest);
+      P.Maxima(d, d, largest, largest);
+      G.Maxima(d + z_, d, largest + z_, largest);
+      A.Maxima(d + y_, d, largest + y_, largest);
     };
-    auto excess = [&](int j) { return Exponent<L>(largest[j]) * T(0.5); };
-    Balance<L>(balanced_, settings.scaling_passes, measure, excess);
+    Balance<L>(scale.row, settings, measure, [&](int j) { return L::Sqrt(largest[j]); });
     Clear(work_);
-    P_.Maxima(d, d, largest, largest);
-    curvature_ = L::Peak(work_);
-    P_.Scale(d, d);
-    G_.Scale(d + z_, d);
-    A_.Scale(d + y_, d);
-    return convex;
+    P.Maxima(d, d, largest, largest);
+    curvature = L::Peak(work_);
   }
 
-  // Chooses the unit of the objective, as `_balance_costs` does in _scaling.py, in exponents.
-  void Adapt(const Vector& b, const Vector& lb, const Vector& ub, const Settings& settings) {
-    // Index 0 is for the size of x, and 1 for that of the multipliers.
-    Pack sums[2] = {}, counts[2] = {}, lack[2] = {};
-    auto add = [&](int which, Pack given, Pack scaled) {
-      const Mask used = (scaled != 0) & (L::Abs(given) < T(settings.huge));
-      sums[which] += used ? Exponent<L>(L::Abs(scaled)) : Pack{};
-      counts[which] += L::Count(used);
-    };
-    for (int j = 0; j < packs(); ++j) {
-      const Pack scaled = b[j] * balanced_[j];
-      const Mask pushes = scaled > 0 ? ub[j] > 0 : lb[j] < 0;
-      add(j < z_, b[j], scaled);
-      lack[j < z_] = Max(lack[j < z_], pushes ? L::Abs(scaled) : Pack{});
-    }
+  // Eliminates the inequalities of small weight, which costs no accuracy, and keeps the others.
+  void Factor(const Scaling<L>& scale, const Vector& wx, const Vector& ws, Mask sharp,
+              const Settings& settings) {
+    Factors& f = Allocated(settings);
+    f.left = scale.row;
+    for (int j = 0; j < packs(); ++j) f.right[j] = scale.x[j] * wx[j];
+    f.costs = L::Any(sharp) ? T(settings.cost_rows) : 1;
+    Choose(f, L::Entries(ws.data()), settings);
+    Assemble(f, L::Entries(ws.data()));
+    f.lu.Factor(z_ * L::kWidth + int(f.kept.size()), L::All(L::Any(sharp) ? 1 : kUsualThreshold));
+  }
+
+  // K has the blocks [[·, left·Cᵀ·right], [−left·C·right, ·]], and Kᵀ the same with both sides
+  // and the signs exchanged.
+  void Solve(bool transposed, Vector& u) {
+    Factors& f = *factors_;
+    const Vector &left = transposed ? f.right : f.left, &right = transposed ? f.left : f.right;
+    const T sign = transposed ? -1 : 1;
+    Entry *all = L::Entries(u.data()), *kept = L::Entries(f.reduced.data() + z_);
+    Clear(f.reduced);
+    for (int j = z_; j < y_; ++j) work_[j] = right[j] * f.reciprocal[j] * u[j];
+    G.AddTransposedProduct(-sign, work_.data() + z_, f.reduced.data());
     for (int j = 0; j < z_; ++j) {
-      add(0, lb[j], lb[j] / balanced_[j]);
-      add(0, ub[j], ub[j] / balanced_[j]);
+      f.reduced[j] = (u[j] + left[j] * f.reduced[j]) * (transposed ? 1 : f.costs);
     }
-    Pack size[2];
-    for (int which : {0, 1}) {
-      const Pack mean = L::Sum(sums[which]) / L::Sum(counts[which]);
-      lack[which] = L::Largest(lack[which]);
-      size[which] = lack[which] > 0 ? Max(mean, Exponent<L>(lack[which])) : mean;
+    for (size_t k = 0; k < f.kept.size(); ++k) kept[k] = all[Place(f.kept[k])];
+    transposed ? f.lu.SolveTransposed(f.reduced.data()) : f.lu.Solve(f.reduced.data());
+    Clear(work_);
+    for (int j = 0; j < z_; ++j) {
+      u[j] = f.reduced[j] * (transposed ? f.costs : 1);
+      work_[j] = right[j] * u[j];
     }
-    const Pack most = Exponent<L>(T(settings.reach) * lack[0]);
-    Pack ratio = (lack[0] > T(settings.least_lack) ? Min(size[0], most) : size[0]) - size[1];
-    ratio = ratio == ratio ? ratio : L::All(L::kInf);
-    const Pack curvature = curvature_ > 0 ? L::Log2(curvature_) : L::All(-L::kInf);
-    const Pack alpha = L::Exp2(Min(Max(ratio, curvature), -curvature) * T(0.5));
-    P_factor_ = alpha * alpha;
-    for (int j = 0; j < packs(); ++j) {
-      row[j] = x_scale[j] = j < z_ ? balanced_[j] * alpha : balanced_[j] / alpha;
-      s_scale[j] = 1 / row[j];
-    }
+    G.AddProduct(sign, work_.data(), work_.data() + z_);
+    for (int j = z_; j < y_; ++j) u[j] = f.reciprocal[j] * (u[j] + left[j] * work_[j]);
+    for (size_t k = 0; k < f.kept.size(); ++k) all[Place(f.kept[k])] = kept[k];
   }
 
-  void SubtractQ(const Vector& x, Vector& r) {
-    for (int j = 0; j < z_; ++j) work_[j] = P_factor_ * x[j];
-    P_.AddTransposedProduct(-1, work_.data(), r.data());
-    G_.AddTransposedProduct(-1, x.data() + z_, r.data());
-    A_.AddTransposedProduct(-1, x.data() + y_, r.data());
-    G_.AddProduct(1, x.data(), r.data() + z_);
-    A_.AddProduct(1, x.data(), r.data() + y_);
-  }
-
-  void SubtractR(const Vector& s, Vector& r) const {
-    for (int j = 0; j < packs(); ++j) r[j] += s[j];
-  }
-
-  // Eliminates the inequalities, and factors what is left for x and y.
-  void Factor(const Vector& wx, const Vector& ws, const Settings& settings) {
-    weights_ = wx;
-    for (int j = 0; j < packs(); ++j) diagonal_[j] = ws[j] + T(settings.shift) * wx[j];
-    for (int j = z_; j < y_; ++j) {
-      diagonal_[j] = 1 / Max(diagonal_[j], L::All(T(settings.condensed_shift)));
-      work_[j] = -wx[j] * diagonal_[j];
+  Recast<T> Pose(Question question, const Scaling<L>& scale, const T* b, const T* lb,
+                 const T* ub) const {
+    const bool descent = question == Question::kDescent;
+    const int m = G.rows(), rows = m + A.rows();
+    Recast<T> lp(n_, m, A.rows() + (descent ? P.rows() : 0));
+    const Entry *left = L::Entries(scale.row.data()), *right = L::Entries(scale.x.data());
+    for (int i = 0; i < lp.m + lp.p; ++i) {
+      T* out = i < m ? &lp.G[size_t(i) * n_] : &lp.A[size_t(i - m) * n_];
+      const Entry* in = L::Entries(i < rows ? Row(i) : P[i - rows]);
+      for (int j = 0; j < n_; ++j) out[j] = left[i < rows ? Place(i) : i - rows] * in[j] * right[j];
+      lp.Set(n_ + i, 0, -L::kInf, L::kInf);
     }
-    for (int k = 0; k < m_; ++k) {
-      const Entry weight = L::Entries(work_.data() + z_)[k];
-      for (int j = 0; j < z_; ++j) weighted_[k][j] = weight * wx[j] * G_[k][j];
-    }
-    Matrix<L>& K = lu_.matrix();
-    const int padded = z_ * L::kEntries;
-    for (int i = 0; i < K.rows(); ++i) {
-      Pack* out = K[i];
-      if (i < P_.rows()) {
-        for (int j = 0; j < z_; ++j) out[j] = P_factor_ * wx[j] * P_[i][j];
+    for (int i = 0; i < n_ + rows; ++i) {
+      if ((i < n_) == descent) {
+        lp.Set(i, b[i], LeastDirection(lb[i]), MostDirection(ub[i]));
       } else {
-        for (int j = 0; j < z_; ++j) out[j] = i < padded ? Pack{} : -wx[j] * A_[i - padded][j];
+        lp.Set(i, 0, lb[i], ub[i]);
       }
-      for (int j = z_; j < K.packs(); ++j) out[j] = Pack{};
     }
-    if (m_ > 0) {
-      const int64_t stride = G_.stride();
-      Update<L>{&G_(0, 0), 1, stride * L::kEntries, weighted_[0], stride, K[0], K.stride(), m_}.Run(
-          n_, z_);
-    }
-    for (int i = 0; i < padded; ++i) K(i, i) += L::Entries(diagonal_.data())[i];
-    for (int k = 0; k < p_; ++k) {
-      const Entry weight = L::Entries(wx.data() + y_)[k];
-      for (int i = 0; i < n_; ++i) K(i, padded + k) = weight * A_(k, i);
-      K(padded + k, padded + k) = L::Entries(diagonal_.data() + y_)[k];
-    }
-    lu_.Factor(K.rows());
+    return lp;
   }
 
-  void Solve(Vector& u) {
-    for (int j = z_; j < y_; ++j) work_[j] = weights_[j] * diagonal_[j] * u[j];
-    G_.AddTransposedProduct(-1, work_.data() + z_, u.data());
-    std::copy(u.begin(), u.begin() + z_, reduced_.begin());
-    std::copy(u.begin() + y_, u.end(), reduced_.begin() + z_);
-    lu_.Solve(reduced_.data());
-    std::copy(reduced_.begin(), reduced_.begin() + z_, u.begin());
-    std::copy(reduced_.begin() + z_, reduced_.end(), u.begin() + y_);
-    for (int j = 0; j < z_; ++j) work_[j] = weights_[j] * u[j];
-    G_.AddProduct(1, work_.data(), u.data() + z_);
-    for (int j = z_; j < y_; ++j) u[j] *= diagonal_[j];
-  }
-
-  Vector row, x_scale, s_scale;
+  Matrix<L> P, G, A;
+  // The largest entry of the equilibrated P.
+  Pack curvature{};
 
  private:
-  // With more constraints for each variable, the condensed steps along the path cost less.
-  static constexpr int kMostRowsToPivot = 4;
+  // An inequality is eliminated if its diagonal entry is at least this.
+  static constexpr T kLeastEliminated = sizeof(T) == 8 ? 1e-3 : 1e-1;
 
-  // The test of _validity.py with half its slack, so that the loop decides the doubtful cases.
-  Mask Convex(T slack) {
-    Matrix<L>& K = lu_.matrix();
-    for (int i = 0; i < P_.rows(); ++i) {
-      std::copy(P_[i], P_[i] + z_, K[i]);
-      K(i, i) += slack / 2 * K(i, i) + std::numeric_limits<T>::min();
-    }
-    lu_.Factor(P_.rows(), /*pivoting=*/false);
-    return lu_.Positive();
+  // Most QPs never need these.
+  struct Factors {
+    Factors(int order, int m, int n, int packs)
+        : lu(order), B(m, n), left(packs), right(packs), reciprocal(packs), reduced(L::Packs(order)) {}
+
+    Lu<L> lu;
+    Matrix<L> B;
+    // `reciprocal` is that of the diagonal for the eliminated inequalities, and otherwise zero.
+    Vector left, right, reciprocal, reduced;
+    std::vector<int> kept;
+    T costs = 1;
+  };
+
+  int MostKept(const Settings& settings) const {
+    return int(std::min<double>(G.rows(), settings.kept_per_variable * n_));
   }
 
-  int n_, m_, p_;
+  Factors& Allocated(const Settings& settings) {
+    if (!factors_) {
+      factors_.emplace(z_ * L::kWidth + MostKept(settings) + A.rows(), G.rows(), n_, packs());
+    }
+    return *factors_;
+  }
+
+  void Choose(Factors& f, const Entry* diagonal, const Settings& settings) const {
+    f.kept.clear();
+    for (int k = 0; k < G.rows(); ++k) {
+      const T entry = diagonal[Place(k)];
+      L::Entries(f.reciprocal.data())[Place(k)] = 1 / std::max(entry, T(settings.shift));
+      if (entry < kLeastEliminated) f.kept.push_back(k);
+    }
+    if (const int most = MostKept(settings); int(f.kept.size()) > most) {
+      std::nth_element(f.kept.begin(), f.kept.begin() + most, f.kept.end(),
+                       [&](int a, int b) { return diagonal[Place(a)] < diagonal[Place(b)]; });
+      f.kept.resize(most);
+    }
+    for (int k : f.kept) L::Entries(f.reciprocal.data())[Place(k)] = 0;
+    for (int k = 0; k < A.rows(); ++k) f.kept.push_back(G.rows() + k);
+  }
+
+  void Assemble(Factors& f, const Entry* diagonal) const {
+    Matrix<L>& K = f.lu.matrix();
+    const Entry *left = L::Entries(f.left.data()), *right = L::Entries(f.right.data());
+    const int padded = z_ * L::kWidth, order = padded + int(f.kept.size());
+    for (int i = 0; i < order; ++i) std::fill_n(K[i], L::Packs(order), Pack{});
+    // The corner starts out negated, since the update subtracts BᵀB.
+    for (int i = 0; i < P.rows(); ++i) {
+      for (int j = 0; j < z_; ++j) K[i][j] = -P[i][j];
+    }
+    int count = 0;
+    for (int k = 0; k < G.rows(); ++k) {
+      const int at = Place(k);
+      const T weight = right[at] * L::Entries(f.reciprocal.data())[at];
+      if (weight == 0) continue;
+      const T root = std::sqrt(left[at]) * std::sqrt(weight);
+      for (int j = 0; j < z_; ++j) f.B[count][j] = root * G[k][j];
+      ++count;
+    }
+    if (const int64_t stride = f.B.stride(); count > 0) {
+      Update<L>{&f.B(0, 0), 1, stride * L::kWidth, f.B[0], stride, K[0], K.stride(), count}.Run(n_, z_);
+    }
+    for (int i = 0; i < padded; ++i) {
+      for (int j = 0; j < z_; ++j) K[i][j] = -f.costs * left[i] * K[i][j] * f.right[j];
+      K(i, i) += f.costs * diagonal[i];
+    }
+    for (int k = padded; k < order; ++k) {
+      const int at = Place(f.kept[k - padded]);
+      const Pack* row = Row(f.kept[k - padded]);
+      for (int j = 0; j < z_; ++j) K[k][j] = -left[at] * row[j] * f.right[j];
+      for (int i = 0; i < n_; ++i) K(i, k) = f.costs * left[i] * L::Entries(row)[i] * right[at];
+      K(k, k) = diagonal[at];
+    }
+  }
+
+  int n_;
   // The packs at which z and y begin.
   int z_, y_;
-  Matrix<L> P_, G_, A_, weighted_;
-  Lu<L> lu_;
-  Pack curvature_{}, P_factor_{};
-  // For the inequalities, `diagonal_` holds reciprocals.
-  Vector balanced_, weights_, diagonal_, work_, reduced_;
+  Vector work_;
+  std::optional<Factors> factors_;
 };
 
 }  // namespace jaxhlcp

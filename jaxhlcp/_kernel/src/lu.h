@@ -1,4 +1,4 @@
-// Blocked LU factorization with threshold pivoting.
+// Recursive LU factorization with threshold pivoting.
 #pragma once
 
 #include <algorithm>
@@ -10,6 +10,10 @@
 
 namespace jaxhlcp {
 
+// This threshold bounds the growth, and spares most problems all swaps, which are costly across
+// problems.
+inline constexpr double kUsualThreshold = 0.125;
+
 template <class L>
 class Lu {
  public:
@@ -20,26 +24,12 @@ class Lu {
   // Fill the leading block of this, with finite padding, and call `Factor`.
   Matrix<L>& matrix() { return a_; }
 
-  void Factor(int n, bool pivoting = true) {
+  // Rows are swapped if the pivot is below the `threshold` share of its column.
+  void Factor(int n, Pack threshold) {
     n_ = n;
+    threshold_ = threshold;
     swaps_.clear();
-    const int packs = L::Packs(n);
-    const int64_t stride = a_.stride(), row = stride * L::kEntries;
-    for (int top = 0; top < n; top += kBlock) {
-      const int bottom = std::min(top + kBlock, n), right = L::Packs(bottom);
-      for (int k = top; k < bottom; ++k) {
-        if (pivoting) Pivot(k);
-        Eliminate(k, right);
-      }
-      if (bottom == n) break;
-      for (int i = top + 1; i < bottom; ++i) {
-        Update<L>{&a_(i, top), row, 1, a_[top] + right, stride, a_[i] + right, stride, i - top}.Run(
-            1, packs - right);
-      }
-      Update<L>{&a_(bottom, top),   row,    1,     a_[top] + right, stride,
-                a_[bottom] + right, stride, kBlock}
-          .Run(n - bottom, packs - right);
-    }
+    FactorColumns(0, n);
   }
 
   // Whether all pivots are positive. Without pivoting, that is Sylvester's test.
@@ -52,16 +42,10 @@ class Lu {
   // Overwrites a vector, whose padding is zero, with the solution.
   void Solve(Pack* vector) const {
     Entry* u = L::Entries(vector);
-    for (const Swap& swap : swaps_) {
-      if constexpr (L::kAcross) {
-        Exchange(swap.where, u[swap.first], u[swap.second]);
-      } else {
-        std::swap(u[swap.first], u[swap.second]);
-      }
-    }
+    for (const Swap& swap : swaps_) Apply(swap, u);
     for (int top = 0; top < n_; top += kBlock) {
       const int bottom = std::min(top + kBlock, n_);
-      if (top > 0) a_.AddProduct(-1, vector, vector, top, bottom, 0, L::Packs(top));
+      if (top > 0) a_.AddPart(-1, vector, vector, top, bottom, 0, L::Packs(top));
       for (int i = top + 1; i < bottom; ++i) {
         Entry sum = u[i];
         for (int j = top; j < i; ++j) sum -= a_(i, j) * u[j];
@@ -71,7 +55,7 @@ class Lu {
     for (int top = (n_ - 1) / kBlock * kBlock; top >= 0; top -= kBlock) {
       const int bottom = std::min(top + kBlock, n_);
       if (bottom < n_) {
-        a_.AddProduct(-1, vector, vector, top, bottom, L::Packs(bottom), L::Packs(n_));
+        a_.AddPart(-1, vector, vector, top, bottom, L::Packs(bottom), L::Packs(n_));
       }
       for (int i = bottom - 1; i >= top; --i) {
         Entry sum = u[i];
@@ -81,12 +65,32 @@ class Lu {
     }
   }
 
+  // The same with the transposed matrix.
+  void SolveTransposed(Pack* vector) const {
+    Entry* u = L::Entries(vector);
+    for (int top = 0; top < n_; top += kBlock) {
+      const int bottom = std::min(top + kBlock, n_);
+      a_.AddTransposedPart(-1, vector, vector, 0, top, L::Packs(top), L::Packs(bottom));
+      for (int i = top; i < bottom; ++i) {
+        Entry sum = u[i];
+        for (int j = top; j < i; ++j) sum -= a_(j, i) * u[j];
+        u[i] = sum * L::Entries(reciprocals_.data())[i];
+      }
+    }
+    std::fill(u + n_, u + L::Packs(n_) * L::kEntries, Entry{});
+    for (int top = (n_ - 1) / kBlock * kBlock; top >= 0; top -= kBlock) {
+      const int bottom = std::min(top + kBlock, n_);
+      a_.AddTransposedPart(-1, vector, vector, bottom, n_, L::Packs(top), L::Packs(bottom));
+      for (int i = bottom - 2; i >= top; --i) {
+        for (int j = bottom - 1; j > i; --j) u[i] -= a_(j, i) * u[j];
+      }
+    }
+    for (auto swap = swaps_.rbegin(); swap != swaps_.rend(); ++swap) Apply(*swap, u);
+  }
+
  private:
   // Columns in a panel: whole packs, and enough to pay for loading a tile.
   static constexpr int kBlock = L::kAcross ? 4 : std::max(8, L::kWidth);
-  // Rows are swapped only if the pivot is below this share of its column. That bounds the growth,
-  // and spares most problems all swaps, which are costly across problems.
-  static constexpr T kThreshold = 0.125;
 
   struct Swap {
     Mask where;
@@ -99,16 +103,64 @@ class Lu {
     b = where ? old : b;
   }
 
+  static void Apply(const Swap& swap, Entry* u) {
+    if constexpr (L::kAcross) {
+      Exchange(swap.where, u[swap.first], u[swap.second]);
+    } else {
+      std::swap(u[swap.first], u[swap.second]);
+    }
+  }
+
+  static int Middle(int begin, int end) {
+    return begin + std::max(1, (end - begin + kBlock - 1) / kBlock / 2) * kBlock;
+  }
+
+  void FactorColumns(int begin, int end) {
+    if (end - begin <= kBlock) {
+      for (int k = begin; k < end; ++k) {
+        Pivot(k);
+        Eliminate(k, L::Packs(end));
+      }
+      return;
+    }
+    const int middle = Middle(begin, end), left = L::Packs(middle), right = L::Packs(end);
+    FactorColumns(begin, middle);
+    Substitute(begin, middle, left, right);
+    Subtract(middle, n_, begin, middle, left, right);
+    FactorColumns(middle, end);
+  }
+
+  // Applies the inverse of L's diagonal block to these rows, in the packs from `left` to `right`.
+  void Substitute(int top, int bottom, int left, int right) {
+    if (bottom - top <= kBlock) {
+      for (int i = top + 1; i < bottom; ++i) Subtract(i, i + 1, top, i, left, right);
+      return;
+    }
+    const int middle = Middle(top, bottom);
+    Substitute(top, middle, left, right);
+    Subtract(middle, bottom, top, middle, left, right);
+    Substitute(middle, bottom, left, right);
+  }
+
+  // Eliminates the columns from `begin` to `end` from these rows and packs.
+  void Subtract(int top, int bottom, int begin, int end, int left, int right) {
+    const int64_t stride = a_.stride();
+    Update<L>{&a_(top, begin), stride * L::kEntries, 1,      a_[begin] + left,
+              stride,          a_[top] + left,       stride, end - begin}
+        .Run(bottom - top, right - left);
+  }
+
   Pack Size(int i, int k) const { return L::Abs(a_(i, k) - Pack{}); }
 
   void Pivot(int k) {
+    if (!L::Any(threshold_ > 0)) return;
     Pack even{}, odd{};
     for (int i = k + 1; i < n_; ++i) {
       even = Max(even, Size(i, k));
       std::swap(even, odd);
     }
     const Pack largest = Max(even, odd);
-    Mask wanting = Size(k, k) < kThreshold * largest;
+    Mask wanting = Size(k, k) < threshold_ * largest;
     for (int i = k + 1; i < n_ && L::Any(wanting); ++i) {
       const Mask where = wanting & (Size(i, k) == largest);
       if (!L::Any(where)) continue;
@@ -144,6 +196,7 @@ class Lu {
   Matrix<L> a_;
   Vector reciprocals_;
   std::vector<Swap> swaps_;
+  Pack threshold_{};
   int n_ = 0;
 };
 

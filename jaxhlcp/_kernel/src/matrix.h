@@ -22,6 +22,7 @@ class Matrix {
         data_(size_t(rows) * stride_) {}
 
   int rows() const { return rows_; }
+  int columns() const { return columns_; }
   int packs() const { return packs_; }
   int64_t stride() const { return stride_; }
   Pack* operator[](int row) { return data_.data() + row * stride_; }
@@ -29,25 +30,8 @@ class Matrix {
   Entry& operator()(int row, int column) { return L::Entries((*this)[row])[column]; }
   const Entry& operator()(int row, int column) const { return L::Entries((*this)[row])[column]; }
 
-  void Read(Array<const T> array, Group group, bool transposed = false) {
-    for (int i = 0; i < rows_; ++i) {
-      // An earlier problem may have left NaN in the padding.
-      if (packs_ > 0) (*this)[i][packs_ - 1] = Pack{};
-      if (transposed) {
-        Load<L>(array, group, i, columns_, (*this)[i], rows_);
-      } else {
-        Load<L>(array, group, int64_t{i} * columns_, columns_, (*this)[i]);
-      }
-    }
-  }
-
-  // M ← diag(left)·M·diag(right).
-  void Scale(const Pack* left, const Pack* right) {
-    for (int i = 0; i < rows_; ++i) {
-      Entry factor = L::Entries(left)[i];
-      Pack* row = (*this)[i];
-      for (int j = 0; j < packs_; ++j) row[j] *= factor * right[j];
-    }
+  void Read(Array<const T> array, Group group) {
+    for (int i = 0; i < rows_; ++i) Load<L>(array, group, int64_t{i} * columns_, columns_, (*this)[i]);
   }
 
   // Raises `of_rows` and `of_columns` to the largest entries of |diag(left)·M·diag(right)|.
@@ -65,42 +49,74 @@ class Matrix {
     }
   }
 
-  // y += sign·Mx.
-  void AddProduct(T sign, const Pack* x, Pack* y) const {
-    AddProduct(sign, x, y, 0, rows_, 0, packs_);
+  // y += sign·Mx and, if `size` is given, size += |M||x|.
+  template <class Size = std::nullptr_t>
+  void AddProduct(T sign, const Pack* x, Pack* y, Size size = nullptr) const {
+    AddPart(sign, x, y, 0, rows_, 0, packs_, size);
   }
 
   // The same for the rows in [top, bottom) and the packs in [left, right).
-  void AddProduct(T sign, const Pack* x, Pack* y, int top, int bottom, int left, int right) const {
+  template <class Size = std::nullptr_t>
+  void AddPart(T sign, const Pack* x, Pack* y, int top, int bottom, int left, int right,
+               Size size = nullptr) const {
     int i = top;
-    for (; i + 4 <= bottom; i += 4) AddRows<4>(sign, x, L::Entries(y), i, left, right);
-    for (; i < bottom; ++i) AddRows<1>(sign, x, L::Entries(y), i, left, right);
+    for (; i + 4 <= bottom; i += 4) AddRows<4>(sign, x, y, i, left, right, size);
+    for (; i < bottom; ++i) AddRows<1>(sign, x, y, i, left, right, size);
   }
 
-  // y += sign·Mᵀx.
-  void AddTransposedProduct(T sign, const Pack* x, Pack* y) const {
-    int j = 0;
-    for (; j + 4 <= packs_; j += 4) AddColumns<4>(sign, L::Entries(x), y, j);
-    for (; j < packs_; ++j) AddColumns<1>(sign, L::Entries(x), y, j);
+  // The same with Mᵀ.
+  template <class Size = std::nullptr_t>
+  void AddTransposedProduct(T sign, const Pack* x, Pack* y, Size size = nullptr) const {
+    AddTransposedPart(sign, x, y, 0, rows_, 0, packs_, size);
+  }
+
+  template <class Size = std::nullptr_t>
+  void AddTransposedPart(T sign, const Pack* x, Pack* y, int top, int bottom, int left, int right,
+                         Size size = nullptr) const {
+    if (top == bottom) return;
+    int j = left;
+    if constexpr (!kSized<Size>) {
+      for (; j + 8 <= right; j += 8) AddColumns<8>(sign, x, y, top, bottom, j, size);
+    }
+    for (; j + 4 <= right; j += 4) AddColumns<4>(sign, x, y, top, bottom, j, size);
+    for (; j + 2 <= right; j += 2) AddColumns<2>(sign, x, y, top, bottom, j, size);
+    if (j < right) AddColumns<1>(sign, x, y, top, bottom, j, size);
   }
 
  private:
-  template <int kRows>
-  void AddRows(T sign, const Pack* x, Entry* y, int i, int left, int right) const {
-    Pack sums[kRows] = {};
+  template <class Size>
+  static constexpr bool kSized = std::is_pointer_v<Size>;
+
+  template <int kRows, class Size>
+  void AddRows(T sign, const Pack* x, Pack* y, int i, int left, int right, Size size) const {
+    Pack sums[kRows] = {}, sizes[kRows] = {};
+    const Pack* row = (*this)[i];
     for (int j = left; j < right; ++j) {
-      for (int r = 0; r < kRows; ++r) sums[r] += (*this)[i + r][j] * x[j];
+      for (int r = 0; r < kRows; ++r) {
+        const Pack term = row[r * stride_ + j] * x[j];
+        sums[r] += term;
+        if constexpr (kSized<Size>) sizes[r] += L::Abs(term);
+      }
     }
-    for (int r = 0; r < kRows; ++r) y[i + r] += sign * L::EntrySum(sums[r]);
+    L::AddSums(sign, sums, L::Entries(y) + i);
+    if constexpr (kSized<Size>) L::AddSums(1, sizes, L::Entries(size) + i);
   }
 
-  template <int kPacks>
-  void AddColumns(T sign, const Entry* x, Pack* y, int j) const {
-    Pack sums[kPacks] = {};
-    for (int i = 0; i < rows_; ++i) {
-      for (int c = 0; c < kPacks; ++c) sums[c] += x[i] * (*this)[i][j + c];
+  template <int kPacks, class Size>
+  void AddColumns(T sign, const Pack* x, Pack* y, int top, int bottom, int j, Size size) const {
+    Pack sums[kPacks] = {}, sizes[kPacks] = {};
+    const Pack* row = (*this)[top] + j;
+    for (int i = top; i < bottom; ++i, row += stride_) {
+      for (int c = 0; c < kPacks; ++c) {
+        const Pack term = L::Entries(x)[i] * row[c];
+        sums[c] += term;
+        if constexpr (kSized<Size>) sizes[c] += L::Abs(term);
+      }
     }
-    for (int c = 0; c < kPacks; ++c) y[j + c] += sign * sums[c];
+    for (int c = 0; c < kPacks; ++c) {
+      y[j + c] += sign * sums[c];
+      if constexpr (kSized<Size>) size[j + c] += sizes[c];
+    }
   }
 
   int rows_, columns_, packs_;
@@ -122,21 +138,31 @@ struct Update {
   int depth;
 
   void Run(int rows, int packs) const {
-    int i = 0;
-    for (; i + 4 <= rows; i += 4) Strip<4>(i, packs);
-    for (; i < rows; ++i) Strip<1>(i, packs);
+    for (int k = 0; k < depth; k += kDepth) {
+      Update part = *this;
+      part.a += k * a_column;
+      part.b += k * b_stride;
+      part.depth = std::min(kDepth, depth - k);
+      for (int left = 0; left < packs; left += kPanel) {
+        const int right = std::min(packs, left + kPanel);
+        int i = 0;
+        for (; i + 4 <= rows; i += 4) part.template Strip<4>(i, left, right);
+        for (; i < rows; ++i) part.template Strip<1>(i, left, right);
+      }
+    }
   }
 
  private:
   // AVX-512 has 32 registers, and AVX2 has 16.
-  static constexpr int kTilePacks = kPackBytes == 64 ? 4 : 2;
+  static constexpr int kTilePacks = kPackBytes == 64 ? 4 : 3;
+  // This much of B stays in a core's second cache.
+  static constexpr int kDepth = 128, kPanel = 1536 / kPackBytes;
 
   template <int kRows>
-  void Strip(int i, int packs) const {
-    int j = 0;
-    for (; j + kTilePacks <= packs; j += kTilePacks) Tile<kRows, kTilePacks>(i, j);
-    for (; j + 2 <= packs; j += 2) Tile<kRows, 2>(i, j);
-    if (j < packs) Tile<kRows, 1>(i, j);
+  void Strip(int i, int j, int right) const {
+    for (; j + kTilePacks <= right; j += kTilePacks) Tile<kRows, kTilePacks>(i, j);
+    for (; j + 2 <= right; j += 2) Tile<kRows, 2>(i, j);
+    if (j < right) Tile<kRows, 1>(i, j);
   }
 
   template <int kRows, int kPacks>

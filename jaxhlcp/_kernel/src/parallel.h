@@ -3,8 +3,8 @@
 
 #include <algorithm>
 #include <atomic>
+#include <exception>
 #include <memory>
-#include <new>
 #include <optional>
 #include <thread>
 
@@ -26,7 +26,7 @@ bool RunInParallel(xla::ffi::ThreadPool& pool, const Job& job, int64_t batch, in
     std::atomic<int64_t> next{0}, finished{0};
     std::atomic<bool> failed{false};
   };
-  const int64_t entries = int64_t{job.matrices.size()} * job.matrices.n * width;
+  const int64_t entries = (int64_t{job.matrices.size()} * job.matrices.n + 1) * width;
   const int64_t per_task = width * std::max<int64_t>(1, kEntriesPerTask / entries);
   const int64_t tasks = (batch + per_task - 1) / per_task;
   auto progress = std::make_shared<Progress>();
@@ -34,19 +34,24 @@ bool RunInParallel(xla::ffi::ThreadPool& pool, const Job& job, int64_t batch, in
   auto work = [=, job = &job] {
     std::optional<Worker> worker;
     for (int64_t task; (task = progress->next++) < tasks; ++progress->finished) {
+      if (progress->failed) continue;
       try {
         if (!worker) worker.emplace(*job);
         const int64_t end = std::min(batch, (task + 1) * per_task);
         for (int64_t first = task * per_task; first < end; first += width) {
           worker->Run(Group{first, int(std::min<int64_t>(width, end - first))});
         }
-      } catch (const std::bad_alloc&) {
+      } catch (const std::exception&) {
         progress->failed = true;
       }
     }
   };
-  for (int64_t i = 1; i < std::min(tasks, pool.num_threads()); ++i) {
-    pool.Schedule(decltype(work)(work));
+  try {
+    for (int64_t i = 1; i < std::min(tasks, pool.num_threads()); ++i) {
+      pool.Schedule(decltype(work)(work));
+    }
+  } catch (const std::bad_alloc&) {
+    // The threads that have been asked do the work alone.
   }
   work();
   while (progress->finished < tasks) std::this_thread::yield();

@@ -10,14 +10,13 @@
 #include <utility>
 
 #include "matrix.h"
-#include "scaling.h"
 
 namespace jaxhlcp {
 
 template <class Real>
 class Pivoting {
  public:
-  using L = Layout<Real, false>;
+  using L = Within<Real>;
   JAXHLCP_USE_LAYOUT(L);
 
   explicit Pivoting(int n)

@@ -1,39 +1,37 @@
-// Ruiz's equilibration with powers of two, as in _scaling.py.
+// Ruiz's equilibration with powers of two, as in _problem/scaling.py.
 #pragma once
 
-#include <algorithm>
-
+#include "settings.h"
 #include "simd.h"
 
 namespace jaxhlcp {
 
-// Sets `factors` to 1, then divides them by 2^excess(j) until that rounds to 1 everywhere.
-// `measure()` runs before each pass. Returns whether any factor has changed.
-template <class L, class Measure, class Excess>
-bool Balance(typename L::Vector& factors, int passes, Measure measure, Excess excess) {
-  std::fill(factors.begin(), factors.end(), L::All(1));
-  for (int pass = 0; pass < passes; ++pass) {
-    measure();
-    typename L::Mask changed{};
-    for (size_t j = 0; j < factors.size(); ++j) {
-      const auto correction = L::Exp2(-excess(j));
-      factors[j] *= correction;
-      changed |= correction != 1;
-    }
-    if (!L::Any(changed)) return pass > 0;
-  }
-  return true;
-}
-
-// log2 of a size, or 0 where there is nothing to measure.
+// As `Scaling` in _matrices/system.py.
 template <class L>
-typename L::Pack Exponent(typename L::Pack size) {
-  return ((size > 0) & (size < L::kInf)) ? L::Log2(size) : typename L::Pack{};
-}
+struct Scaling {
+  explicit Scaling(int packs) : row(packs), x(packs), s(packs) {}
 
-template <class Vector>
-void Clear(Vector& vector) {
-  std::fill(vector.begin(), vector.end(), typename Vector::value_type{});
+  typename L::Vector row, x, s;
+};
+
+// Sets `factors` to 1, and divides them by imbalance(j) until that is small. `measure()` runs
+// before each pass.
+template <class L, class Measure, class Imbalance>
+void Balance(typename L::Vector& factors, const Settings& settings, Measure measure,
+             Imbalance imbalance) {
+  JAXHLCP_USE_LAYOUT(L);
+  std::fill(factors.begin(), factors.end(), L::All(1));
+  Mask going = ~Mask{};
+  for (int pass = 0; pass < settings.scaling_passes && L::Any(going); ++pass) {
+    measure();
+    Mask large{};
+    for (size_t j = 0; j < factors.size(); ++j) {
+      const Pack excess = going ? L::PowerOfTwo(imbalance(j)) : L::All(1);
+      factors[j] /= excess;
+      large |= (excess > T(settings.balanced)) | (excess < T(1 / settings.balanced));
+    }
+    going = L::Somewhere(large);
+  }
 }
 
 }  // namespace jaxhlcp

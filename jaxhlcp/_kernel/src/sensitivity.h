@@ -1,7 +1,7 @@
-// The linear solve of the derivative rule, as in _sensitivity.py: K(w)u = rhs, or its transpose.
+// The derivative's linear solve, as in _loop/sensitivity.py: K(w)u = rhs, or its transpose.
 #pragma once
 
-#include "dense.h"
+#include "system.h"
 
 namespace jaxhlcp {
 
@@ -9,115 +9,114 @@ template <class T>
 struct SensitivityJob {
   Settings settings;
   Matrices<T> matrices;
-  Scales<const T> scales;
-  Array<const T> wx, ws, rhs;
+  Array<const T> row_scale, x_scale, s_scale, wx, ws, rhs;
   int64_t columns;
   bool transposed;
   Array<T> u;
 };
 
-template <class L>
+template <class L, template <class> class Kind>
 class Sensitivity {
  public:
   JAXHLCP_USE_LAYOUT(L);
 
   explicit Sensitivity(const SensitivityJob<T>& job)
-      : job_(job), n_(job.matrices.size()), system_(n_, bool(job.matrices.R), job.transposed) {
-    for (Vector* v : {&wx_, &ws_, &rhs_, &u_, &r_, &work_}) v->resize(system_.packs());
+      : job_(job), system_(job.matrices, job.settings), lacks_(job.columns) {
+    for (Vector* v : {&wx_, &ws_, &rhs_, &u_, &r_, &sizes_, &in_, &value_, &size_, &real_}) {
+      v->resize(system_.packs);
+    }
+    system_.Fill(real_, 1);
   }
 
+  // The usual shift suits redundant constraints. What it leaves is tried with the sharp one.
   void Run(Group group) {
     Read(group);
-    system_.Factor(wx_, ws_, job_.settings);
-    for (int64_t column = 0; column < job_.columns; ++column) {
-      Load<L>(job_.rhs, group, column * n_, n_, rhs_.data());
-      Refine();
-      Store<L>(u_.data(), n_, job_.u, group, column * n_);
+    for (bool sharp : {false, true}) {
+      system_.Factor(wx_, ws_, job_.settings.derivative_shift, sharp ? ~Mask{} : Mask{});
+      Mask left{};
+      for (int64_t column = 0; column < job_.columns; ++column) {
+        const int64_t offset = column * job_.matrices.size();
+        Pack& lack = lacks_[column];
+        if (sharp && !L::Any(lack > 0)) continue;
+        system_.Read(job_.rhs, group, rhs_, offset);
+        const Mask exact = Refine();
+        if (sharp) {
+          const Mask taken = exact & (lack > 0) & (Shifted() <= T(job_.settings.shift_share) * lack);
+          system_.Read({job_.u.data, job_.u.stride}, group, r_, offset);
+          for (int j = 0; j < system_.packs; ++j) u_[j] = taken ? u_[j] : r_[j];
+        }
+        lack = exact ? Pack{} : L::Peak(r_);
+        left |= lack > 0;
+        system_.Write(u_, job_.u, group, offset);
+      }
+      if (!L::Any(left)) return;
     }
   }
 
  private:
   void Read(Group group) {
-    auto read = [&](Array<const T> array, Vector& v) { Load<L>(array, group, 0, n_, v.data()); };
-    auto scale = [&](Matrix<L>& M, Array<const T> columns) {
-      read(columns, system_.x_scale);
-      const Pack *rows = system_.row.data(), *other = system_.x_scale.data();
-      job_.transposed ? M.Scale(other, rows) : M.Scale(rows, other);
-    };
-    read(job_.wx, wx_);
-    read(job_.ws, ws_);
-    read(job_.scales.row, system_.row);
-    if (job_.matrices.program) {
-      AssembleKkt(group);
-    } else {
-      system_.Q.Read(job_.matrices.Q, group, job_.transposed);
-    }
-    scale(system_.Q, job_.scales.x);
-    if (system_.horizontal()) {
-      system_.R.Read(job_.matrices.R, group, job_.transposed);
-      scale(system_.R, job_.scales.s);
-    }
+    if (!std::exchange(loaded_, job_.matrices.shared())) system_.matrix.Read(job_.matrices, group);
+    system_.Read(job_.row_scale, group, system_.scale.row);
+    system_.Read(job_.x_scale, group, system_.scale.x);
+    if (job_.s_scale) system_.Read(job_.s_scale, group, system_.scale.s);
+    system_.Read(job_.wx, group, wx_);
+    system_.Read(job_.ws, group, ws_);
+    for (int j = 0; j < system_.packs; ++j) ws_[j] += 1 - real_[j];
   }
 
-  // No check follows this solve, so a QP gets its full matrix, which is stable.
-  void AssembleKkt(Group group) {
-    const Matrices<T>& given = job_.matrices;
-    Matrix<L>& M = system_.Q;
-    const int n = given.n;
-    const T upper = job_.transposed ? -1 : 1;
-    for (int i = 0; i < n_; ++i) {
-      std::fill_n(M[i], M.packs(), Pack{});
-      const int k = i - n;
-      if (k >= given.m) {
-        Load<L>(given.A, group, int64_t{k - given.m} * n, n, M[i]);
-      } else if (k >= 0) {
-        Load<L>(given.G, group, int64_t{k} * n, n, M[i]);
-      } else if (given.Q) {
-        Load<L>(given.Q, group, int64_t{i} * n, n, M[i]);
-      }
-    }
-    for (int i = n; i < n_; ++i) {
-      for (int j = 0; j < n; ++j) M(j, i) = upper * M(i, j);
-      for (int j = 0; j < L::Packs(n); ++j) M[i][j] *= -upper;
-    }
-  }
-
-  // Iterative refinement against the exact K, which removes the bias of the shift.
-  void Refine() {
-    const Pack goal = T(job_.settings.roundoff) * L::Peak(rhs_);
+  // Iterative refinement against the exact K. Returns where the residual is all rounding.
+  Mask Refine() {
+    const T roundoff = T(job_.settings.roundoff);
+    const Pack given = L::Peak(rhs_);
     Pack last = L::All(L::kInf);
-    Mask going = ~Mask{};
+    Mask going = given > 0;
     Clear(u_);
     r_ = rhs_;
     for (int pass = 0; pass < job_.settings.refinement_passes && L::Any(going); ++pass) {
-      system_.Solve(r_);
-      for (size_t j = 0; j < u_.size(); ++j) u_[j] = going ? u_[j] + r_[j] : u_[j];
-      r_ = rhs_;
-      SubtractTerm(wx_, 1, [&](const Vector& in, Vector& out) { system_.SubtractQ(in, out); });
-      SubtractTerm(ws_, -1, [&](const Vector& in, Vector& out) { system_.SubtractR(in, out); });
+      system_.matrix.Solve(job_.transposed, r_);
+      for (int j = 0; j < system_.packs; ++j) u_[j] += going ? r_[j] : Pack{};
+      Residual();
       const Pack norm = L::Peak(r_);
-      going &= (norm > goal) & (norm < T(job_.settings.progress) * last);
+      going &= (norm > roundoff * given) & (norm < T(job_.settings.progress) * last);
       last = norm;
+    }
+    // As `measure` in _proof/linear.py.
+    const int costs = system_.matrix.cost_packs();
+    Pack top[2] = {given, L::Peak(sizes_)};
+    Mask off{};
+    for (int j = costs; j < system_.packs; ++j) top[0] = Max(top[0], sizes_[j]);
+    top[0] = L::Largest(top[0]);
+    for (int j = 0; j < system_.packs; ++j) off |= ~(L::Abs(r_[j]) <= roundoff * top[j < costs]);
+    return ~L::Somewhere(off) | (given == 0);
+  }
+
+  // r = rhs − Ku, and the sizes of its terms.
+  void Residual() {
+    for (int j = 0; j < system_.packs; ++j) r_[j] = rhs_[j], sizes_[j] = L::Abs(rhs_[j]);
+    for (bool of_Q : {true, false}) {
+      const Vector& w = of_Q ? wx_ : ws_;
+      for (int j = 0; j < system_.packs; ++j) in_[j] = job_.transposed ? u_[j] : w[j] * u_[j];
+      system_.Terms(of_Q, job_.transposed, in_, value_, size_);
+      for (int j = 0; j < system_.packs; ++j) {
+        const Pack factor = job_.transposed ? w[j] : L::All(1);
+        r_[j] -= (of_Q ? factor : -factor) * value_[j];
+        sizes_[j] += factor * size_[j];
+      }
     }
   }
 
-  // r −= sign·M·diag(w)·u, or sign·diag(w)·M·u where M is stored transposed.
-  template <class Subtract>
-  void SubtractTerm(const Vector& w, T sign, Subtract subtract) {
-    if (job_.transposed) {
-      Clear(work_);
-      subtract(u_, work_);
-      for (size_t j = 0; j < u_.size(); ++j) r_[j] += sign * w[j] * work_[j];
-    } else {
-      for (size_t j = 0; j < u_.size(); ++j) work_[j] = sign * w[j] * u_[j];
-      subtract(work_, r_);
-    }
+  // What the sharp shift adds to Ku.
+  Pack Shifted() {
+    for (int j = 0; j < system_.packs; ++j) in_[j] = system_.SharpShift(j) * u_[j];
+    return L::Peak(in_);
   }
 
   const SensitivityJob<T>& job_;
-  const int n_;
-  Dense<L> system_;
-  Vector wx_, ws_, rhs_, u_, r_, work_;
+  System<L, Kind<L>> system_;
+  // For each column, what the usual shift has left.
+  Vector lacks_;
+  Vector wx_, ws_, rhs_, u_, r_, sizes_, in_, value_, size_, real_;
+  bool loaded_ = false;
 };
 
 }  // namespace jaxhlcp

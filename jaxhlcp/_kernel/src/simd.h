@@ -4,6 +4,8 @@
 // problems, or several entries of one. Only `Layout` knows which.
 #pragma once
 
+#include <algorithm>
+#include <cmath>
 #include <cstdint>
 #include <cstring>
 #include <limits>
@@ -45,6 +47,11 @@ P Clip(P value, P low, P high) {
   return Min(Max(value, low), high);
 }
 
+template <class Vector>
+void Clear(Vector& vector) {
+  std::fill(vector.begin(), vector.end(), typename Vector::value_type{});
+}
+
 template <class Real, bool kAcrossProblems>
 struct Layout {
   using T = Real;
@@ -61,6 +68,9 @@ struct Layout {
   static constexpr int kEntries = kAcross ? 1 : kWidth;
   static constexpr T kInf = std::numeric_limits<T>::infinity();
 
+  static constexpr T kEps = std::numeric_limits<T>::epsilon();
+  static constexpr T kTiny = std::numeric_limits<T>::min();
+
   static int Packs(int entries) { return (entries + kEntries - 1) / kEntries; }
   static Pack All(T value) { return value - Pack{}; }
 
@@ -69,6 +79,10 @@ struct Layout {
   static const Entry* Entries(const Pack* packs) { return reinterpret_cast<const Entry*>(packs); }
   static T& At(Pack* packs, int64_t entry, int problem) {
     return reinterpret_cast<T*>(packs)[entry * kProblems + problem];
+  }
+
+  static T At(const Pack* packs, int64_t entry, int problem) {
+    return reinterpret_cast<const T*>(packs)[entry * kProblems + problem];
   }
 
   static T Of(const Entry& entry, [[maybe_unused]] int problem) {
@@ -81,6 +95,11 @@ struct Layout {
 
   static Pack Abs(Pack value) { return (Pack)((Mask)value & std::numeric_limits<Bits>::max()); }
   static Pack Count(Mask mask) { return mask ? All(1) : Pack{}; }
+
+  static Pack Sqrt(Pack value) {
+    for (int i = 0; i < kWidth; ++i) value[i] = std::sqrt(value[i]);
+    return value;
+  }
 
   static bool Any(Mask mask) {
 #if defined(__AVX512F__)
@@ -101,9 +120,22 @@ struct Layout {
   static Entry EntryMax(Pack pack) {
     return Fold(pack, [](auto a, auto b) { return Max(a, b); });
   }
+  // out[r] += sign·EntrySum(packs[r]).
+  template <int kCount>
+  static void AddSums(T sign, const Pack (&packs)[kCount], Entry* out) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    if constexpr (!kAcross && kCount == 4 && kWidth == 4) {
+      const __m256d a = _mm256_hadd_pd(packs[0], packs[1]), b = _mm256_hadd_pd(packs[2], packs[3]);
+      const __m256d sums = _mm256_permute2f128_pd(a, b, 0x21) + _mm256_blend_pd(a, b, 0xc);
+      return _mm256_storeu_pd(out, _mm256_loadu_pd(out) + sign * sums);
+    }
+#endif
+    for (int r = 0; r < kCount; ++r) out[r] += sign * EntrySum(packs[r]);
+  }
   static Pack Sum(Pack pack) { return EntrySum(pack) - Pack{}; }
   static Pack Largest(Pack pack) { return EntryMax(pack) - Pack{}; }
   static Pack Least(Pack pack) { return -Largest(-pack); }
+  static Mask Somewhere(Mask mask) { return kAcross ? mask : Any(mask) ? ~Mask{} : Mask{}; }
 
   // The maximum norm. It is NaN if an entry is not finite.
   static Pack Peak(const Vector& vector) {
@@ -115,16 +147,18 @@ struct Layout {
     return Largest(peak) + Sum(poison);
   }
 
-  // A piecewise linear log2, which is exact at the powers of two.
+  // The nearest power of two, or 1 for zero, infinity and NaN.
+  static Pack PowerOfTwo(Pack value) {
+    const Pack power = (Pack)((Mask)(value * T(1.4142135623730951)) & (Mask)All(kInf));
+    return ((value > 0) & (power > 0) & (power < kInf)) ? power : All(1);
+  }
+
+  // A piecewise linear log2, which is exact at the powers of two, and its inverse.
   static Pack Log2(Pack value) {
     return __builtin_convertvector((Mask)value - (Mask)All(1), Pack) / T(Bits{1} << kMantissa);
   }
-
-  // The power of two nearest to 2^exponent, or 1 if that is out of range.
   static Pack Exp2(Pack exponent) {
-    constexpr T kBias = std::numeric_limits<T>::max_exponent - 1;
-    Pack biased = (Abs(exponent) < kBias - 1 ? exponent : Pack{}) + (kBias + T(0.5));
-    return (Pack)(__builtin_convertvector(biased, Mask) << kMantissa);
+    return (Pack)(__builtin_convertvector(exponent * T(Bits{1} << kMantissa), Mask) + (Mask)All(1));
   }
 
  private:
@@ -144,12 +178,17 @@ struct Layout {
   }
 };
 
+template <class T>
+using Across = Layout<T, true>;
+template <class T>
+using Within = Layout<T, false>;
+
 // Brings a layout's types into a class.
 #define JAXHLCP_USE_LAYOUT(L)      \
   using T = typename L::T;         \
   using Pack = typename L::Pack;   \
   using Mask = typename L::Mask;   \
-  using Entry = typename L::Entry; \
-  using Vector = typename L::Vector
+  using Entry [[maybe_unused]] = typename L::Entry; \
+  using Vector [[maybe_unused]] = typename L::Vector
 
 }  // namespace jaxhlcp

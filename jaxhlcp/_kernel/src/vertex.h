@@ -1,122 +1,153 @@
-// Vertex steps, as in _methods/vertex.py.
+// Vertex steps, as in _loop/vertex.py.
 #pragma once
 
-#include "problem.h"
+#include "loop.h"
 
 namespace jaxhlcp {
+
+// Where a search's first guess comes from.
+enum class From { kGuess, kPath, kLastResort };
 
 template <class L, class Structure>
 class VertexSearch {
  public:
   JAXHLCP_USE_LAYOUT(L);
 
-  explicit VertexSearch(Problem<L, Structure>& problem) : p_(problem) {
+  explicit VertexSearch(Progress<L, Structure>& progress) : progress_(progress), p_(progress.p) {
     for (Vector* v : {&guess, &x_, &s_, &wx_, &ws_, &r_}) v->resize(p_.packs);
   }
 
   // Sets `guess` from projected steps of Barzilai and Borwein's length.
-  void FirstGuess(int steps) {
+  void FirstGuess() {
     Pack length = L::All(0.5);
-    Vector &x = x_, &descent = s_, &moved = wx_;
-    for (int j = 0; j < p_.packs; ++j) {
-      x[j] = p_.Origin(j);
-      descent[j] = Pack{};
-    }
-    for (int step = 0; step < steps; ++step) {
+    Vector &descent = s_, &moved = wx_, &user = ws_;
+    const Scaling<L>& scale = p_.system.scale;
+    x_ = p_.origin;
+    Clear(descent);
+    for (int step = 0; step < p_.settings.guess_steps; ++step) {
       for (int j = 0; j < p_.packs; ++j) {
-        const Pack next = Clip(x[j] + length * descent[j], p_.lb[j], p_.ub[j]);
-        moved[j] = next - x[j];
-        x[j] = next;
-        r_[j] = p_.b[j];
+        const Pack next = Clip(x_[j] + length * descent[j], p_.lb[j], p_.ub[j]);
+        moved[j] = next - x_[j];
+        x_[j] = next;
+        user[j] = scale.x[j] * next;
+        r_[j] = Pack{};
       }
-      p_.system.SubtractQ(x, r_);
+      if (step > 0 || p_.data.vectors.lb || p_.data.vectors.ub) {
+        p_.system.matrix.AddQ(false, user.data(), r_.data());
+      }
       Pack along{}, across{};
       for (int j = 0; j < p_.packs; ++j) {
-        const Pack change = moved[j] == 0 ? Pack{} : descent[j] - r_[j];
+        const Pack next = p_.b[j] - scale.row[j] * r_[j];
+        const Pack change = moved[j] == 0 ? Pack{} : descent[j] - next;
         along += moved[j] * change;
         across += change * change;
-        descent[j] = r_[j];
+        descent[j] = next;
       }
       along = L::Sum(along);
       length = along > 0 ? along / L::Sum(across) : length;
     }
-    for (int j = 0; j < p_.packs; ++j) guess[j] = x[j] + descent[j];
+    for (int j = 0; j < p_.packs; ++j) guess[j] = x_[j] + descent[j];
   }
 
-  // Searches from `guess`, for the problems that are `on`. A search goes on while the violations
-  // fall quickly or, if `patient`, while they reach a new low now and then. It ends at once if
-  // there are more than `most`.
-  void Run(Mask on, bool patient, T most = L::kInf) {
+  // Searches from `guess`, but not on from a vertex with more than `most` violations. Returns where
+  // it has ended on one that breaks no bound, and that no shift can solve.
+  Mask Run(Mask on, From from, T most = L::kInf) {
     const Settings& settings = p_.settings;
-    for (int j = 0; j < p_.packs; ++j) {
-      const Pack v = L::Abs(guess[j]) < L::kInf ? guess[j] : Pack{};
-      x_[j] = Clip(v, p_.lb[j], p_.ub[j]);
-      s_[j] = x_[j] - v;
-      wx_[j] = L::Count((v > p_.lb[j]) & (v < p_.ub[j]));
-      ws_[j] = 1 - wx_[j];
-    }
-    // Where the last step broke no bound, the next one refines it with the same factors.
-    Mask clean{};
-    Pack fewest = L::All(L::kInf), since_fewest{}, last_error = fewest, size{};
-    while (L::Any(on)) {
-      p_.Residual(x_, s_, r_);
-      if (L::Any(on & clean)) {
-        for (int j = 0; j < p_.packs; ++j) {
-          // An LCP's s takes up what its row leaves, unless that would change its sign.
-          const Mask absorbed = (wx_[j] == 0) & (L::Abs(r_[j]) < L::Abs(s_[j]));
-          guess[j] = (absorbed & (p_.system.horizontal() ? Mask{} : ~Mask{})) ? Pack{} : r_[j];
-        }
-        const Pack error = L::Peak(guess);
-        const Mask ended =
-            on & clean &
-            ((error <= T(settings.roundoff) * size) | ~(error < T(settings.progress) * last_error));
-        p_.Accept(ended & (error <= T(settings.tol) * size), x_, s_);
-        on &= ~ended;
-        last_error = clean ? error : L::All(L::kInf);
-        if (!L::Any(on)) break;
+    const bool last = from == From::kLastResort;
+    Mask sharp{}, hopeless{};
+    Pack fewest = L::All(from == From::kPath ? 0 : T(p_.data.matrices.size())), since_fewest{};
+    for (int tries = 1; L::Any(on &= progress_.running); ++tries) {
+      if (last) on = progress_.Step(on);
+      progress_.factorizations += L::Count(on);
+      const Pack count = Solve(on, sharp);
+      if (!L::Any(on &= progress_.running)) break;
+      const Mask clean = count == 0;
+      progress_.Settle(on & clean);
+      since_fewest = count < fewest ? Pack{} : since_fewest + 1;
+      Flip(on, since_fewest > T(settings.block_flips));
+      Mask promising = count < T(settings.quick_fall) * fewest;
+      if (tries < settings.few_tries) {
+        promising |= (count <= T(settings.few_violations)) & (count <= (tries == 1 ? count : fewest));
       }
-      if (L::Any(on & ~clean)) p_.system.Factor(wx_, ws_, settings);
-      p_.factorizations += L::Count(on & ~clean);
-      p_.system.Solve(r_);
-      for (int j = 0; j < p_.packs; ++j) {
-        x_[j] += wx_[j] * r_[j];
-        s_[j] -= ws_[j] * r_[j];
-      }
-      size = L::Peak(x_);
-      if (p_.system.horizontal()) size = Max(size, L::Peak(s_));
-      const Pack count = Flip(T(settings.roundoff) * size);
-      clean = count == 0;
-      last_error = clean ? last_error : L::All(L::kInf);
-      const Mask better = count < (patient ? fewest : T(settings.quick_fall) * fewest);
-      since_fewest = clean ? since_fewest : better ? Pack{} : since_fewest + 1;
-      on &= (since_fewest <= T(patient ? settings.block_flips : 0)) & (count <= most) &
-            (size == size);
-      fewest = clean ? fewest : Min(fewest, count);
+      if (last) promising = tries < settings.last_steps ? ~Mask{} : Mask{};
+      hopeless |= on & clean & sharp;
+      on &= clean ? ~sharp : promising & (count <= most);
+      sharp |= clean;
+      fewest = Min(fewest, count);
     }
+    return hopeless;
   }
 
   // v = x − s, which stands for the point x = clip(v, lb, ub), s = x − v.
   Vector guess;
 
  private:
-  // Changes sides wherever a bound or a sign is broken by more than `noise`, and counts those.
-  Pack Flip(Pack noise) {
-    Pack count{};
+  // Finds the vertex of `guess`, and counts its violations. It is refined and judged only if those
+  // are small enough to be errors of the solve.
+  Pack Solve(Mask on, Mask sharp) {
     for (int j = 0; j < p_.packs; ++j) {
-      const Pack lb = p_.lb[j], ub = p_.ub[j];
-      const Pack wrong_sign = lb == ub ? Pack{} : x_[j] <= lb ? -s_[j] : s_[j];
-      const Mask flip = Max(Max(lb - x_[j], x_[j] - ub), wrong_sign) > noise;
-      x_[j] = flip ? Clip(x_[j], lb, ub) : x_[j];
-      s_[j] = flip ? Pack{} : s_[j];
-      wx_[j] = flip ? ws_[j] : wx_[j];
+      x_[j] = Clip(guess[j], p_.lb[j], p_.ub[j]);
+      s_[j] = x_[j] - guess[j];
+      wx_[j] = L::Count((guess[j] > p_.lb[j]) & (guess[j] < p_.ub[j]));
       ws_[j] = 1 - wx_[j];
-      count += L::Count(flip);
     }
+    p_.system.Factor(wx_, ws_, p_.settings.shift, sharp);
+    Pack count{}, last = L::All(L::kInf);
+    for (int pass = 0; pass < p_.settings.refinement_passes && L::Any(on); ++pass) {
+      p_.Residual(x_, s_, r_);
+      p_.system.matrix.Solve(false, r_);
+      for (int j = 0; j < p_.packs; ++j) {
+        x_[j] += on ? wx_[j] * r_[j] : Pack{};
+        s_[j] -= on ? ws_[j] * r_[j] : Pack{};
+      }
+      const Pack size = L::Peak(x_);
+      Pack worst{};
+      noise_ = T(p_.settings.noise) * L::kEps * size;
+      count = Pack{};
+      for (int j = 0; j < p_.packs; ++j) {
+        const Pack excess = Excess(j);
+        worst = Max(worst, excess);
+        count += L::Count(~(excess <= noise_));
+      }
+      on &= L::Largest(worst) <= T(std::sqrt(p_.settings.shift)) * size;
+      // One pass leaves the bias of the shift.
+      if (pass == 0 || !L::Any(on)) continue;
+      const Pack merit = progress_.Judge(on, x_, s_);
+      on &= progress_.running & (merit < T(p_.settings.progress) * last);
+      last = merit;
+    }
+    progress_.Show(x_);
     return L::Sum(count);
   }
 
+  // By how much x breaks a bound, or s has the wrong sign.
+  Pack Excess(int j) const {
+    const Pack lb = p_.lb[j], ub = p_.ub[j];
+    const Pack wrong_sign = lb == ub ? Pack{} : guess[j] <= lb ? -s_[j] : s_[j];
+    return Max(Max(lb - x_[j], x_[j] - ub), wrong_sign);
+  }
+
+  // The next guess is the vertex. Only violations change sides, and of those `only_first`.
+  void Flip(Mask on, Mask only_first) {
+    Mask seen{};
+    for (int j = 0; j < p_.packs; ++j) {
+      Mask flip = (Excess(j) > noise_) & ~(only_first & seen);
+      if constexpr (!L::kAcross) {
+        for (int i = 1, any = flip[0] != 0; only_first[0] && i < L::kWidth; ++i) {
+          if (std::exchange(any, any || flip[i])) flip[i] = 0;
+        }
+      }
+      seen |= L::Somewhere(flip);
+      const Pack lb = p_.lb[j], ub = p_.ub[j], next = x_[j] - s_[j];
+      const Mask same = ((next <= lb) == (guess[j] <= lb)) & ((next >= ub) == (guess[j] >= ub));
+      guess[j] = (on & (L::Abs(next) < L::kInf) & (flip | same)) ? next : guess[j];
+    }
+  }
+
+  Progress<L, Structure>& progress_;
   Problem<L, Structure>& p_;
   Vector x_, s_, wx_, ws_, r_;
+  Pack noise_{};
 };
 
 }  // namespace jaxhlcp

@@ -49,7 +49,7 @@ class Blocks(Operator):
         return dataclasses.replace(self, sign=-self.sign)
 
     def matvec(self, x: Vector) -> Vector:
-        return self._joined(self._products(Dense.matvec, x), jnp.add, self.sign)
+        return self._joined(self._products(Dense.matvec, x, Dense.vecmat), jnp.add, self.sign)
 
     def matvec_with_size(self, x: Vector) -> tuple[Vector, Vector]:
         both = self._products(Dense.matvec_with_size, x)
@@ -61,7 +61,12 @@ class Blocks(Operator):
     def row_max(self, x: Vector) -> Vector:
         return self._joined(self._products(Dense.row_max, x), jnp.maximum)
 
-    def _products(self, product: Callable[[Dense, Vector], T], vector: Vector) -> list[list[T]]:
+    def _products(
+        self,
+        product: Callable[[Dense, Vector], T],
+        vector: Vector,
+        transposed: Callable[[Dense, Vector], T] | None = None,
+    ) -> list[list[T]]:
         """The products with P, with Cᵀ and with C, for the blocks that there are."""
         x, *multipliers = self.split(vector)
         rows = [
@@ -71,7 +76,7 @@ class Blocks(Operator):
         nothing = Dense(np.zeros((1, x.shape[1], 0), x.dtype)), x[:, :0]  # pyright: ignore
         return [
             [product(*nothing) if self.P is None else product(self.P, x)],
-            [product(block.transpose(), part) for block, part in rows],
+            [transposed(C, z) if transposed else product(C.transpose(), z) for C, z in rows],
             [product(block, x) for block, _ in rows],
         ]
 

@@ -75,7 +75,7 @@ class KKT(Blocks, Matrix):
 
     def operands(self, R: Operator) -> Operands:
         P = None if self.P is None else self.P.data
-        return Operands("kkt", (P, self.G.data, self.A.data), self.sizes)
+        return Operands("kkt", (P, None, self.G.data, self.A.data), self.sizes)
 
     def recast(self, system: System, box: Box, question: Count) -> Recast:
         """Feasibility: minimize the sum of the violations, which bounds the multipliers by 1.

@@ -1,0 +1,55 @@
+"""Inputs that are valid, but probably do not mean what their writer had in mind."""
+
+import os
+import sys
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax.core import Tracer
+
+from jaxhlcp._forms.inputs import Operand
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def warn(message: str | None) -> None:
+    """Warn at the line of the user's call."""
+    if message is None:
+        return
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def column_bounds(operands: dict[str, Operand | None], n: int) -> str | None:
+    """A bound of shape (n, 1) is a batch of n scalars. Is that the only batch axis of its kind?"""
+    given = {name: each for name, each in operands.items() if each is not None}
+    columns = [k for k in ("lb", "ub") if k in given and given[k].array.shape[-2:] == (n, 1)]
+    lengths = (each.batch_shape[-1:] for name, each in given.items() if name not in columns)
+    if n < 2 or not columns or (n,) in lengths:
+        return None
+    return " ".join(
+        f"{name} has shape {given[name].array.shape}, and is read as a batch of {n} problems with "
+        f"one bound for all variables in each. For a bound on each variable, pass {name}[..., 0]. "
+        f"For the batch, broadcast {name} to a last axis of {n}."
+        for name in columns
+    )
+
+
+def triangular_cost(P: Any) -> str | None:
+    """Only the symmetric part of P counts, which halves the entries of a lone triangle."""
+    if isinstance(P, Tracer) or (isinstance(P, jax.Array) and not P.is_fully_addressable):
+        return None
+    P = np.asarray(P)
+    # The first row and column clear most matrices without a look at the rest.
+    doubtful = ~((P[..., :1, 1:] != 0).any((-2, -1)) & (P[..., 1:, :1] != 0).any((-2, -1)))
+    filled = P[doubtful] != 0
+    if (np.triu(filled, 1).any((-2, -1)) == np.tril(filled, -1).any((-2, -1))).all():
+        return None
+    return (
+        "P is triangular. Only its symmetric part counts, so its off-diagonal entries are halved. "
+        "If it is one triangle of a symmetric matrix, as OSQP takes it, pass P + P.T - diag(diag(P))."
+    )

@@ -1,0 +1,114 @@
+// The default method for a group of problems, as in _loop/high_order.py.
+#pragma once
+
+#include <optional>
+
+#include "path.h"
+#include "pivoting.h"
+
+namespace jaxhlcp {
+
+template <class L, class Structure>
+class HighOrder {
+ public:
+  JAXHLCP_USE_LAYOUT(L);
+
+  explicit HighOrder(Data<L, Structure>& data) : p(data), progress(p), search_(progress) {}
+
+  // Solves `which` of the problems, once they are scaled. The best points end up in their data.
+  void Run(Group group, Mask which, bool careful) {
+    progress.Begin(which, careful);
+    const Mask guessed = Guess(group, careful) & which & ~p.smoothed;
+    Pack hint{};
+    if (L::Any(guessed)) {
+      for (int j = 0; j < p.packs; ++j) {
+        hint = Max(hint, L::Abs(Clip(search_.guess[j], p.lb[j], p.ub[j])));
+      }
+      hint = guessed ? L::Largest(hint) : Pack{};
+      const T most = pivotable() ? T(p.settings.most_violations) : L::kInf;
+      search_.Run(progress.Step(guessed), From::kGuess, most);
+    }
+    if constexpr (!Structure::kProgram) {
+      if (const Mask left = progress.running & ~p.smoothed; pivotable() && L::Any(left)) Pivot(left);
+    }
+    const Table& plan = careful ? p.settings.careful : p.settings.bold;
+    for (int start = 0; start < plan.rows && L::Any(progress.running); ++start) {
+      if (!arc_) arc_.emplace(p);
+      Follow(progress, *arc_, search_, plan[start], start == 0 ? hint : Pack{}, progress.running);
+    }
+    if (const Mask left = progress.running & ~p.smoothed; L::Any(left)) {
+      for (int j = 0; j < p.packs; ++j) search_.guess[j] = left ? last_guess(j) : search_.guess[j];
+      search_.Run(left, From::kLastResort);
+    }
+  }
+
+  Problem<L, Structure> p;
+  Progress<L, Structure> progress;
+
+ private:
+  bool pivotable() const { return !Structure::kProgram && !p.system.matrix.horizontal(); }
+
+  Pack last_guess(int j) const {
+    const Scaling<L>& scale = p.system.scale;
+    return p.data.best_x[j] / scale.x[j] - p.data.best_s[j] / scale.s[j];
+  }
+
+  // Sets the search's guess, and returns where there is one.
+  Mask Guess(Group group, bool careful) {
+    Vector &guess = search_.guess, &s = p.data.s;
+    const Vectors<T>& given = p.data.vectors;
+    const Scaling<L>& scale = p.system.scale;
+    Mask loaded{}, known{};
+    if (given.x && !careful) {
+      p.system.Read(given.x, group, guess);
+      p.system.Read(given.s, group, s);
+      for (int j = 0; j < p.packs; ++j) guess[j] = guess[j] / scale.x[j] - s[j] / scale.s[j];
+      known = L::Peak(guess) < L::kInf;
+    } else if (pivotable() && L::Any(~p.smoothed)) {
+      search_.FirstGuess();
+      known = L::Peak(guess) < L::kInf;
+    }
+    // Without a load the origin is a solution, and no other has a small relative residual.
+    for (int j = 0; j < p.packs; ++j) {
+      const Mask pushes = p.system.matrix.horizontal() ? ~Mask{} : p.Pushes(j, p.b[j], Pack{});
+      loaded |= (pushes & (p.b[j] != 0)) | (p.origin[j] != 0);
+    }
+    const Mask idle = ~L::Somewhere(loaded);
+    for (int j = 0; j < p.packs; ++j) guess[j] = (idle | ~known) ? p.b[j] : guess[j];
+    return known | idle;
+  }
+
+  // One problem at a time, since each flips its own index.
+  void Pivot(Mask which) {
+    const int n = p.data.matrices.n;
+    if (!pivoting_) pivoting_.emplace(n);
+    Vector& r = p.data.lack;
+    r = p.b;
+    if (L::Any(L::Peak(p.origin) != 0)) p.system.Subtract(&p.origin, nullptr, r);
+    Pack reached{};
+    for (int slot = 0; slot < L::kProblems; ++slot) {
+      if (!which[slot]) continue;
+      auto at = [&](const Vector& vector, int i) { return L::At(vector.data(), i, slot); };
+      Pivoting<T>& pivoting = *pivoting_;
+      pivoting.Reset();
+      for (int i = 0; i < n; ++i) {
+        const T left = at(p.system.scale.row, i);
+        for (int j = 0; j < n; ++j) {
+          pivoting.Set(i, j, left * L::Of(p.system.matrix.Q(i, j), slot) * at(p.system.scale.x, j));
+        }
+        pivoting.SetUnknown(i, at(p.lb, i), at(p.ub, i), at(p.origin, i), -at(r, i));
+      }
+      L::At(&reached, 0, slot) = pivoting.Run(T(p.settings.shift));
+      for (int i = 0; i < n; ++i) L::At(search_.guess.data(), i, slot) = pivoting.Guess(i);
+    }
+    progress.steps = which ? L::All(1) : progress.steps;
+    progress.factorizations += L::Count(which);
+    search_.Run(which & (L::Sum(reached) > 0), From::kGuess);
+  }
+
+  VertexSearch<L, Structure> search_;
+  std::optional<Arc<L, Structure>> arc_;
+  std::optional<Pivoting<T>> pivoting_;
+};
+
+}  // namespace jaxhlcp
