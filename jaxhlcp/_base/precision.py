@@ -22,9 +22,6 @@ class Precision(NamedTuple):
     nearly: float
     # At the default `tol`, this share of the largest terms allows a row about eight roundings.
     rounding: float
-    # Terms may outgrow the data by this factor and still have their rounding excused.
-    # At this factor the excused residual is about 1e-3 of the data.
-    growth: float
     # Entries of b that push x nowhere count towards its size only up to this multiple of those
     # that do. Otherwise a stand-in for infinity, such as 1e20, would set the scale.
     slack_limit: float
@@ -71,7 +68,6 @@ _FLOAT64 = Precision(
     aim=1e-5,
     nearly=1e3,
     rounding=2e-6,
-    growth=5e11,
     slack_limit=1e3,
     least_lack=1e-8,
     reach=1e4,
@@ -95,7 +91,6 @@ _FLOAT32 = Precision(
     aim=1e-1,
     nearly=1e2,
     rounding=1e-1,
-    growth=1e3,
     slack_limit=1.0,
     least_lack=3e-4,
     reach=1e2,

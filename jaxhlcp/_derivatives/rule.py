@@ -9,6 +9,7 @@ where the shifts come from moving the bounds and μ. The rule is linear in the t
 differentiable, so JAX derives reverse mode and the higher orders from it.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -44,7 +45,7 @@ def _forward_mode(options: Options, data: Data, init: Point | None) -> Result:
 def _jvp(
     options: Options, primals: tuple[Data, Point | None], tangents: tuple[Data, Any]
 ) -> tuple[Result, Result]:
-    result = _forward_mode(options, *primals)
+    result = _forward_mode(dataclasses.replace(options, differentiated=True), *primals)
     zeros = zero_from_primal(result)
     if result.x.size == 0:
         return result, zeros

@@ -18,7 +18,7 @@ from jaxhlcp._problem.problem import Data, Point, Problem
 from jaxhlcp._problem.result import Result
 from jaxhlcp._problem.solution import Status
 from jaxhlcp._proof.rays import certify
-from jaxhlcp._proof.residual import check, row_norms, verdict
+from jaxhlcp._proof.residual import check_with_norms, verdict
 from jaxhlcp._proof.validity import is_valid
 
 
@@ -29,8 +29,9 @@ def solve(blank: Result, data: Data, init: Point | None, options: Options) -> Re
     results = vector, of_s, vector, vector, vector, of_s, count, count, count
     given = data.b, data.lb, data.ub, data.mu, *(init or (None, None))
     x, s, ray, row, x_scale, s_scale, steps, factorizations, reason = _call(
-        loader.SOLVE, results, data.Q, data.R, given, options, two_sided=data.two_sided
+        loader.SOLVE, results, data.Q, data.R, given, options, two_sided=data.two_sided, scaling=options.differentiated
     )
+    # The ray is written only where one is claimed, and the scaling only where it will be used.
     scaling = Scaling(row, x_scale, 1 / row if data.R.explicit else s_scale)
 
     # The point of an unbounded QP only has to meet the constraints.
@@ -40,8 +41,7 @@ def solve(blank: Result, data: Data, init: Point | None, options: Options) -> Re
         rows = ~(descent[:, None] & data.Q.costs)
         if data.mu is not None:
             data = dataclasses.replace(data, mu=jnp.where(descent, 0.0, data.mu))
-    norms = row_norms(data)
-    x, s, residual, _ = check(data, norms, (x, s), rows)
+    (x, s, residual, _), norms = check_with_norms(data, (x, s), rows)
 
     def check_rays() -> tuple[Flag, Vector]:
         # The kernel has dropped the entries that were rounding.

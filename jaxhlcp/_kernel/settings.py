@@ -13,7 +13,7 @@ from jaxhlcp._matrices.kkt import factors
 from jaxhlcp._matrices.kkt.matrix import CONVEXITY_SLACK
 from jaxhlcp._matrices.matrix import Operands
 from jaxhlcp._problem import scaling
-from jaxhlcp._proof import linear, rays
+from jaxhlcp._proof import linear, rays, residual
 
 # Up to this order, vectors across problems are faster than vectors within one.
 _LARGEST_ACROSS = 24
@@ -44,6 +44,7 @@ def attributes(
         "max_steps": options.max_steps,
         "patience": loop.PATIENCE,
         "roundoff": constants.roundoff,
+        "excusable": residual.EXCUSABLE,
         "margin": rays.MARGIN,
         "shift_share": linear.SHIFT_SHARE,
         "progress": system.PROGRESS,

@@ -16,7 +16,7 @@ from jaxhlcp._problem.problem import Data, Point, Problem
 from jaxhlcp._problem.result import Result, blank_history
 from jaxhlcp._problem.scaling import scale
 from jaxhlcp._problem.solution import RUNNING, History, Status
-from jaxhlcp._proof.residual import Checked, check, check_absolute, row_norms, verdict
+from jaxhlcp._proof.residual import Checked, check, check_absolute, verdict
 from jaxhlcp._proof.validity import is_valid
 
 # Once within `tol`, a method that has settled gets this many more steps to reach the finer aim.
@@ -50,8 +50,8 @@ def run(
     Returns their results, of which a few may still be `RUNNING`, and their `Checked.error`.
     """
     data = data.with_own_b(len(turn.real))
-    norms, problem = row_norms(data), scale(data, matrices)
-    status = jnp.where(is_valid(data, norms) & turn.real, RUNNING, jnp.int32(Status.INVALID_INPUT))
+    problem = scale(data, matrices)
+    status = jnp.where(is_valid(data) & turn.real, RUNNING, jnp.int32(Status.INVALID_INPUT))
     if extra.convex is not None:
         status = jnp.where((status == RUNNING) & ~extra.convex, int(Status.NOT_CONVEX), status)
         # The test of convexity and the first guess each factor a matrix.
@@ -70,7 +70,7 @@ def run(
         active = old.status == RUNNING
         request = Request(active, old.factorizations, options.tol, options.record)
         method, move = options.method._step(problem, method, request)
-        new = _judge(data, norms, problem, old, move, options, extra.limit)
+        new = _judge(data, problem, old, move, options, extra.limit)
         if extra.certify is not None:
             latest = select(new.status == RUNNING, move.x * scaling.x, new.best.x)
             found, certificate = extra.certify(latest)
@@ -93,7 +93,6 @@ def run(
 
 def _judge(
     data: Data,
-    norms: Vector,
     problem: Problem,
     old: _Progress,
     move: Move,
@@ -107,7 +106,7 @@ def _judge(
         best = select(new.residual < jnp.inf, new, old.best)
         settled, done = old.settled, move.settled & (new.residual <= tol)
     else:
-        new = check(data, norms, point)
+        new = check(data, point)
         merits = (
             jnp.where(each.residual <= tol, each.error, each.residual) for each in (new, old.best)
         )

@@ -21,6 +21,8 @@ class Options:
     throw: bool
     record: bool
     chunk_size: int | None
+    # Whether a derivative will read the result's scaling.
+    differentiated: bool = False
 
     @property
     def recorded(self) -> int | None:

@@ -23,7 +23,7 @@ from jaxhlcp._problem.result import Result
 from jaxhlcp._problem.scaling import equilibrate
 from jaxhlcp._problem.solution import RUNNING, Status
 from jaxhlcp._proof.rays import certify
-from jaxhlcp._proof.residual import Checked, check, row_norms, verdict
+from jaxhlcp._proof.residual import Checked, check, verdict
 
 # A well-behaved QP is done by then. The rest get the stable factorization.
 HASTY_FACTORIZATIONS = 24
@@ -107,7 +107,7 @@ def _second(options: Options, old: _Inquiry, data: Data, turn: Turn) -> tuple[_I
     if costs is not None:
         x = select(again, y, jnp.where(costs, y * result.scaling.x, 0.0))
         new = check(
-            dataclasses.replace(data, mu=mu), row_norms(data), (x, x), again[:, None] | ~costs
+            dataclasses.replace(data, mu=mu), (x, x), again[:, None] | ~costs
         )
         witness = select(again | descent, witness, new)
         feasible = witness.residual <= options.tol

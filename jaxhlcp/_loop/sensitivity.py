@@ -40,15 +40,16 @@ class _Attempt(NamedTuple):
 
 
 def _solve_chunk(
-    transpose: bool, columns: Columns, given: tuple[System, Weights], turn: Turn
+    transpose: bool, columns: Columns, matrices: tuple[System, Weights], turn: Turn
 ) -> tuple[Columns, Flag]:
     """The usual shift suits redundant constraints. What it leaves is tried with the sharp one."""
-    pencil = Pencil(*given, transpose)
+    pencil, constants = Pencil(*matrices, transpose), precision(columns.dtype)
+    given = abs(columns).max(-1)
 
     def attempt(old: _Attempt) -> _Attempt:
         sharp = old.count > 0
         inverse = pencil._replace(sharp=sharp[None]).inverse(
-            precision(columns.dtype).derivative_shift
+            constants.derivative_shift
         )
 
         def column(rhs: Vector) -> tuple[Any, ...]:
@@ -56,11 +57,13 @@ def _solve_chunk(
             return u, *measure(pencil, rhs, u)
 
         u, lack, exact, shifted = each_column(column, columns)
-        taken = ~sharp | (~old.exact & exact & (shifted <= SHIFT_SHARE * old.lack))
+        # The sharp solution must explain what the usual one left, unless that is no answer at all.
+        left = jnp.where(old.lack <= constants.consistent * given, old.lack, given)
+        taken = ~sharp | (~old.exact & exact & (shifted <= SHIFT_SHARE * left))
         u = jnp.where(taken[..., None], u, old.u)
-        return _Attempt(u, lack, exact | (columns == 0).all(-1), old.count + 1)
+        return _Attempt(u, lack, exact | (given == 0), old.count + 1)
 
     zero = jnp.zeros_like(columns[..., 0])
     start = _Attempt(columns, zero, zero > 0, jnp.int32(0))
-    end = repeat(lambda last: (last.count < 2) & ~last.exact.all(), attempt, start, given)
+    end = repeat(lambda last: (last.count < 2) & ~last.exact.all(), attempt, start, matrices)
     return end.u, jnp.zeros_like(turn.real)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +59,13 @@ class Dense(Matrix):
             return self.matvec(x), Dense(abs(self.data)).matvec(abs(x))
         # One reduction with two results reads the matrix once, and never stores |M|.
         terms = self.data * x[:, None, :]
-        return _two_sums(terms, abs(terms))
+        return _sums(terms, abs(terms))
+
+    def measures(self, x: Vector) -> tuple[Vector, Vector, Vector]:
+        if len(self.data) == 1 < len(x):
+            return super().measures(x)
+        terms = self.data * x[:, None, :]
+        return _sums(terms, abs(terms), jnp.broadcast_to(abs(self.data), terms.shape))
 
     def row_max(self, x: Vector) -> Vector:
         # Unlike `max`, this comparison skips NaN, and XLA fuses it with the product.
@@ -92,11 +98,9 @@ def diagonal_matrix(diagonal: Vector) -> Block:
     return jnp.where(jnp.eye(diagonal.shape[1], dtype=bool)[None], diagonal[:, None, :], 0.0)
 
 
-def _two_sums(first: Array, second: Array) -> tuple[Array, Array]:
-    zero = np.zeros((), first.dtype)
-    return lax.reduce(
-        (first, second), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (first.ndim - 1,)
-    )
+def _sums(*arrays: Array) -> Any:
+    zeros = (np.zeros((), arrays[0].dtype),) * len(arrays)
+    return lax.reduce(arrays, zeros, lambda a, b: tuple(map(lax.add, a, b)), (arrays[0].ndim - 1,))
 
 
 def _interleave(blocks: Sequence[Placed], count: int) -> Dense:
@@ -116,7 +120,7 @@ def _by_projection(system: System, box: Box) -> Vector:
         new_s = system.apply(new_x, box.b)
         dx = new_x - x
         ds = jnp.where(dx == 0, 0.0, new_s - s)
-        along, across = _two_sums(dx * ds, ds * ds)
+        along, across = _sums(dx * ds, ds * ds)
         return new_x, new_s, jnp.where(along > 0, along / across, length)
 
     x = jnp.clip(0.0, box.lb, box.ub)

@@ -76,6 +76,10 @@ class Operator(abc.ABC):
     def matvec_with_size(self, x: Vector) -> tuple[Vector, Vector]:
         """Mx and |M||x|."""
 
+    def measures(self, x: Vector) -> tuple[Vector, Vector, Vector]:
+        """The same, and the sum of the sizes in each row."""
+        return *self.matvec_with_size(x), self.matvec_with_size(jnp.ones_like(x[:1]))[1]
+
 
 class Matrix(Operator):
     """Square matrices that can be factored. Only the abstract methods have to be written."""

@@ -12,7 +12,7 @@ from jaxhlcp._matrices.system import Pencil
 SHIFT_SHARE = 0.03
 
 
-def measure(pencil: Pencil, rhs: Vector, u: Vector) -> tuple[Number, Flag, Number]:
+def measure(pencil: Pencil, rhs: Vector, u: Vector, room: float = 1.0) -> tuple[Number, Flag, Number]:
     """The norm of the residual, whether it is all rounding, and what the sharp shift adds to Ku."""
     constants, costs = precision(rhs.dtype), pencil.system.Q.costs
     value, size = pencil.times_with_size(u)
@@ -23,12 +23,13 @@ def measure(pencil: Pencil, rhs: Vector, u: Vector) -> tuple[Number, Flag, Numbe
         of_constraints = jnp.maximum(peak(jnp.where(costs, 0.0, size)), peak(rhs))[:, None]
         top = jnp.where(costs, top, of_constraints)
     shift = pencil._replace(sharp=jnp.ones(1, bool)).shift(0.0)
-    return peak(lack), (lack <= constants.roundoff * top).all(-1), peak(shift * u)
+    return peak(lack), (lack <= room * constants.roundoff * top).all(-1), peak(shift * u)
 
 
 def solves(pencil: Pencil, rhs: Vector, u: Vector) -> Flag:
     """Whether Ku = rhs, to within a small share of rhs, or to the rounding of a large u."""
-    lack, rounding, shifted = measure(pencil, rhs, u)
+    # The back ends round in other ways when they choose their proposal.
+    lack, rounding, shifted = measure(pencil, rhs, u, room=2.0)
     given = peak(rhs)
     exact = rounding & (shifted <= SHIFT_SHARE * given)
     return exact | (lack <= precision(rhs.dtype).consistent * given) | (given == 0)

@@ -16,6 +16,9 @@ from jaxhlcp._batch.control import select
 from jaxhlcp._problem.problem import Data, Point, sign_range
 from jaxhlcp._problem.solution import Status
 
+# Rounding is excused only up to this share of the data, or a diverging x could hide any error.
+EXCUSABLE = 1e-3
+
 
 class Checked(NamedTuple):
     """A point as it will be returned, and its residual."""
@@ -27,22 +30,20 @@ class Checked(NamedTuple):
     error: Number
 
 
-def row_norms(data: Data) -> Vector:
-    """The sum of the sizes in each row of the matrices that the user gave, or 1 for a zero row."""
-    ones = jnp.ones_like(data.b[:1])
-    norms = data.Q.matvec_with_size(ones)[1]
-    if not data.R.explicit:
-        norms += data.R.matvec_with_size(ones)[1]
-    return jnp.where(norms == 0, 1.0, norms)
-
-
-def check(data: Data, norms: Vector, point: Point, rows: Mask | None = None) -> Checked:
+def check(data: Data, point: Point, rows: Mask | None = None) -> Checked:
     """Move a point onto its bounds and complementarity, and measure what the `rows` then lack."""
+    return check_with_norms(data, point, rows)[0]
+
+
+def check_with_norms(data: Data, point: Point, rows: Mask | None) -> tuple[Checked, Vector]:
+    """`check`, and the 1-norms of the matrices' rows, from the same pass over them."""
     constants, (b, lb, ub), explicit = precision(data.b.dtype), data.box, data.R.explicit
     x = jnp.clip(point[0], lb, ub)
-    Qx, terms = data.Q.matvec_with_size(x)
+    Qx, terms, norms = data.Q.measures(x)
     s = jnp.clip(Qx - b if explicit else point[1], *_complementary_range(data, x))
-    Rs, of_s = data.R.matvec_with_size(s)
+    Rs, of_s, of_R = data.R.measures(s)
+    norms = norms if explicit else norms + of_R
+    norms = jnp.where(norms == 0, 1.0, norms)
     lack = abs(b - Qx - Rs) / norms
     lack = lack if rows is None else jnp.where(rows, lack, 0.0)
     terms, slack = (terms / norms, of_s / norms) if explicit else ((terms + of_s) / norms, 0.0)
@@ -63,7 +64,7 @@ def check(data: Data, norms: Vector, point: Point, rows: Mask | None = None) -> 
         load += jnp.sqrt(data.mu)[:, None]
 
     own = terms + given + slack
-    floor = constants.rounding * jnp.minimum(top, constants.growth * load)
+    floor = jnp.where(lack <= EXCUSABLE * load, constants.rounding * top, 0.0)
     divisor = jnp.maximum(jnp.minimum(own, load + slack), floor)
     ratios = (jnp.where(lack == 0, 0.0, lack / each) for each in (divisor, jnp.maximum(own, top)))
     residual, error = _maxima(*(jnp.where(jnp.isnan(each), jnp.inf, each) for each in ratios))
@@ -71,7 +72,7 @@ def check(data: Data, norms: Vector, point: Point, rows: Mask | None = None) -> 
     if costs is not None:
         doubt = (lack + constants.eps * terms) * norms
         residual = jnp.fmax(residual, _objective_doubt(costs, b, x, Qx, doubt) / constants.nearly)
-    return Checked(x, s, residual, error[:, 0])
+    return Checked(x, s, residual, error[:, 0]), norms
 
 
 def _objective_doubt(costs: Mask, b: Vector, x: Vector, Qx: Vector, doubt: Vector) -> Number:

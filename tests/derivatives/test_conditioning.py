@@ -18,6 +18,7 @@ def both_jacobians(function, argument):
 
 
 def assert_near(found, expected, tol):
+    found = np.asarray(found)
     assert (abs(found - expected).max((1, 2)) <= tol * abs(expected).max((1, 2))).all()
 
 

@@ -55,6 +55,30 @@ class ActiveSet {
     return kFailed;
   }
 
+  // The derivative and the check of rays need a scaling. The factors give one for free.
+  void Scale() {
+    Scaling<Given>& scale = data_.system.scale;
+    typename Given::Vector& d = scale.row;
+    Clear(d);
+    const T root = T(std::sqrt(weight_));
+    for (int i = 0; i < n_; ++i) At(d, i, 0) = kkt_.P.rows() > 0 ? kkt_.P(i, i) : 1 / root / root;
+    for (int j = 0; j < kkt_.cost_packs(); ++j) d[j] = 1 / Given::Sqrt(d[j]);
+    for (int k = 0; k < rows_; ++k) {
+      At(d, kkt_.Place(k), 0) = T(At(inverse_norm_, first_ * L::kWidth + k)) / root;
+    }
+    typename Given::Pack size{};
+    for (int j = 0; j < data_.packs; ++j) {
+      d[j] = Given::PowerOfTwo(d[j]);
+      const auto b = data_.b[j] * d[j];
+      size = Max(size, (b > 0 ? data_.ub[j] > 0 : data_.lb[j] < 0) ? Given::Abs(b) : 0 * b);
+    }
+    const auto unit = Given::PowerOfTwo(Given::Largest(size)), inverse = 1 / unit;
+    for (int j = 0; j < data_.packs; ++j) {
+      scale.x[j] = d[j] * unit;
+      d[j] *= inverse;
+    }
+  }
+
  private:
   // Random problems need up to three. More than this points to cycling.
   static constexpr int kTurnsPerUnknown = 8;
@@ -92,11 +116,23 @@ class ActiveSet {
     const int packs = tableau_.packs(), offset = first_ * L::kWidth;
     const int64_t stride = tableau_.stride();
     for (int i = 0; i < n_; ++i) {
-      std::fill_n(tableau_[i], packs, Pack{});
+      for (int j = first_ + rows_ / L::kWidth; j < packs; ++j) tableau_[i][j] = Pack{};
       if (bounds() > 0) tableau_(i, offset + rows_ + i) = 1;
-      if (kkt_.P.rows() > 0) std::copy_n(&kkt_.P(i, 0), n_, &tableau_(i, 0));
+      for (int j = 0; j < first_ && kkt_.P.rows() > 0; ++j) {
+        for (int r = 0; r < L::kWidth; ++r) tableau_[i][j][r] = kkt_.P(i, j * L::kWidth + r);
+      }
     }
-    for (int k = 0; k < rows_; ++k) {
+    int k = 0;
+    for (; k + L::kWidth <= rows_; k += L::kWidth) {
+      const T* rows[L::kWidth];
+      for (int r = 0; r < L::kWidth; ++r) rows[r] = Given::Entries(kkt_.Row(k + r));
+      for (int i = 0; i < n_; ++i) {
+        Pack column{};
+        for (int r = 0; r < L::kWidth; ++r) column[r] = rows[r][i];
+        tableau_[i][first_ + k / L::kWidth] = column;
+      }
+    }
+    for (; k < rows_; ++k) {
       const T* row = Given::Entries(kkt_.Row(k));
       for (int i = 0; i < n_; ++i) tableau_(i, offset + k) = row[i];
     }
@@ -262,7 +298,6 @@ class ActiveSet {
         }
       }
       if (data_.Propose(~typename Given::Mask{}, T(settings.tol))[0] <= settings.aim) {
-        Scale();
         return true;
       }
       for (int k = 0; k < set_.size(); ++k) {
@@ -294,30 +329,6 @@ class ActiveSet {
     Scale();
     for (int j = 0; j < data_.packs; ++j) rays_.y[j] /= data_.system.scale.row[j];
     return rays_.Certify(Question::kFeasibility);
-  }
-
-  // The derivative and the check of rays need a scaling. The factors give one for free.
-  void Scale() {
-    Scaling<Given>& scale = data_.system.scale;
-    typename Given::Vector& d = scale.row;
-    Clear(d);
-    const T root = T(std::sqrt(weight_));
-    for (int i = 0; i < n_; ++i) At(d, i, 0) = kkt_.P.rows() > 0 ? kkt_.P(i, i) : 1 / root / root;
-    for (int j = 0; j < kkt_.cost_packs(); ++j) d[j] = 1 / Given::Sqrt(d[j]);
-    for (int k = 0; k < rows_; ++k) {
-      At(d, kkt_.Place(k), 0) = T(At(inverse_norm_, first_ * L::kWidth + k)) / root;
-    }
-    typename Given::Pack size{};
-    for (int j = 0; j < data_.packs; ++j) {
-      d[j] = Given::PowerOfTwo(d[j]);
-      const auto b = data_.b[j] * d[j];
-      size = Max(size, (b > 0 ? data_.ub[j] > 0 : data_.lb[j] < 0) ? Given::Abs(b) : 0 * b);
-    }
-    const auto unit = Given::PowerOfTwo(Given::Largest(size)), inverse = 1 / unit;
-    for (int j = 0; j < data_.packs; ++j) {
-      scale.x[j] = d[j] * unit;
-      d[j] *= inverse;
-    }
   }
 
   Data<Given, Kkt<Given>>& data_;

@@ -73,7 +73,11 @@ void Store(const typename L::Pack* packs, int count, Array<typename L::T> array,
            int64_t from) {
   for (int slot = 0; slot < group.count; ++slot) {
     auto* target = array[group[slot]] + from;
-    for (int i = 0; i < count; ++i) target[i] = L::At(packs, i, slot);
+    int i = 0;
+    for (; !L::kAcross && i + L::kWidth <= count; i += L::kWidth) {
+      std::memcpy(target + i, packs + i / L::kWidth, kPackBytes);
+    }
+    for (; i < count; ++i) target[i] = L::At(packs, i, slot);
   }
 }
 

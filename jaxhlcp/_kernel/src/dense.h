@@ -3,6 +3,7 @@
 // A structure holds the matrices as they were given. kkt.h has the same members.
 #pragma once
 
+#include <memory>
 #include <vector>
 
 #include "feasibility.h"
@@ -64,7 +65,12 @@ class Dense {
 
   // Factors K for these weights, which have been moved inside already.
   void Factor(const Scaling<L>& scale, const Vector& wx, const Vector& ws, Mask sharp,
-              const Settings&) {
+              const Settings& settings) {
+    through_M_ &= !L::Any(sharp);
+    if (through_M_) {
+      for (int j = 0; j < packs(); ++j) first_[j] = L::Count(wx[j] > ws[j]);
+      return explicit_->lcp.Factor(explicit_->unit, first_, ws, sharp, settings);
+    }
     left_ = scale.row;
     for (int j = 0; j < packs(); ++j) {
       right_[j] = scale.x[j] * wx[j];
@@ -87,6 +93,7 @@ class Dense {
 
   void Solve(bool transposed, Vector& u) {
     auto solve = [&](Pack* v) { transposed ? lu_.SolveTransposed(v) : lu_.Solve(v); };
+    if (through_M_) return lu_.Solve(u.data()), explicit_->lcp.Solve(false, u);
     if (count_ == n_) return solve(u.data());
     Entry *all = L::Entries(u.data()), *block = L::Entries(first_.data());
     if (transposed) {
@@ -104,6 +111,27 @@ class Dense {
     }
     for (int k = 0; k < count_; ++k) all[free_[k]] = block[k];
   }
+
+  // Returns M and sets q, so that s = Mx − q in scaled units. If R is singular, they are not finite.
+  // Until `Forget`, one problem's vertices are then solved through a block of M, which is quicker.
+  const Matrix<L>& MakeExplicit(const Scaling<L>& scale, Vector& q) {
+    if (!explicit_) explicit_ = std::make_unique<Explicit>(n_);
+    Matrix<L>& M = explicit_->lcp.Q;
+    through_M_ = !L::kAcross;
+    for (int i = 0; i < n_; ++i) {
+      const Entry left = L::Entries(scale.row.data())[i];
+      for (int j = 0; j < packs(); ++j) {
+        lu_.matrix()[i][j] = -left * R[i][j] * scale.s[j];
+        M[i][j] = left * Q[i][j] * scale.x[j];
+      }
+    }
+    lu_.Factor(n_, L::All(kUsualThreshold));
+    lu_.Solve(M);
+    lu_.Solve(q.data());
+    return M;
+  }
+
+  void Forget() { through_M_ = false; }
 
   // Minimizes the 1-norm of b − Qx − Rs. The vectors are scaled, and have no padding.
   Recast<T> Pose(Question, const Scaling<L>& scale, const T* b, const T* lb, const T* ub) const {
@@ -128,6 +156,15 @@ class Dense {
   Matrix<L> Q, R;
 
  private:
+  struct Explicit {
+    explicit Explicit(int n) : lcp(Matrices<T>{{}, {}, {}, {}, n, 0, 0}), unit(lcp.packs()) {
+      unit.row = unit.x = Vector(lcp.packs(), L::All(1));
+    }
+
+    Dense lcp;
+    Scaling<L> unit;
+  };
+
   void SubtractProduct(bool transposed, const Vector& x, const Vector& factors, Vector& u) {
     Clear(second_);
     AddQ(transposed, x.data(), second_.data());
@@ -200,6 +237,8 @@ class Dense {
   Lu<L> lu_;
   Vector left_, right_, first_, second_, unused_;
   std::vector<int> free_;
+  std::unique_ptr<Explicit> explicit_;
+  bool through_M_ = false;
 };
 
 }  // namespace jaxhlcp

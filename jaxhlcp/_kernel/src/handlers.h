@@ -74,7 +74,7 @@ struct SolveHandler {
     const Vectors<T> vectors{c.In(kRest),     c.In(kRest + 1), c.In(kRest + 2),    c.In(kRest + 3),
                              c.In(kRest + 4), c.In(kRest + 5), c.Flag("two_sided")};
     auto counts = [&](int i) { return View<int32_t>(c.Result(i)); };
-    return c.template Run<Passes>(SolveJob<T>{c.ReadSettings(), c.ReadMatrices(), vectors, c.Out(0),
+    return c.template Run<Passes>(SolveJob<T>{c.ReadSettings(), c.ReadMatrices(), vectors, c.Flag("scaling"), c.Out(0),
                                               c.Out(1), c.Out(2), c.Out(3), c.Out(4), c.Out(5),
                                               counts(6), counts(7), counts(8)});
   }

@@ -5,6 +5,7 @@
 
 #include "path.h"
 #include "pivoting.h"
+#include "projection.h"
 
 namespace jaxhlcp {
 
@@ -29,6 +30,7 @@ class HighOrder {
       search_.Run(progress.Step(guessed), From::kGuess, most);
     }
     if constexpr (!Structure::kProgram) {
+      p.system.matrix.Forget();
       if (const Mask left = progress.running & ~p.smoothed; pivotable() && L::Any(left)) Pivot(left);
     }
     const Table& plan = careful ? p.settings.careful : p.settings.bold;
@@ -64,9 +66,12 @@ class HighOrder {
       p.system.Read(given.s, group, s);
       for (int j = 0; j < p.packs; ++j) guess[j] = guess[j] / scale.x[j] - s[j] / scale.s[j];
       known = L::Peak(guess) < L::kInf;
-    } else if (pivotable() && L::Any(~p.smoothed)) {
-      search_.FirstGuess();
-      known = L::Peak(guess) < L::kInf;
+    } else if constexpr (!Structure::kProgram) {
+      if (L::Any(~p.smoothed)) {
+        if (!projection_) projection_.emplace(p);
+        projection_->Guess(guess);
+        known = L::Peak(guess) < L::kInf;
+      }
     }
     // Without a load the origin is a solution, and no other has a small relative residual.
     for (int j = 0; j < p.packs; ++j) {
@@ -82,6 +87,7 @@ class HighOrder {
   void Pivot(Mask which) {
     const int n = p.data.matrices.n;
     if (!pivoting_) pivoting_.emplace(n);
+    rows_.resize(Within<T>::Packs(n));
     Vector& r = p.data.lack;
     r = p.b;
     if (L::Any(L::Peak(p.origin) != 0)) p.system.Subtract(&p.origin, nullptr, r);
@@ -91,11 +97,10 @@ class HighOrder {
       auto at = [&](const Vector& vector, int i) { return L::At(vector.data(), i, slot); };
       Pivoting<T>& pivoting = *pivoting_;
       pivoting.Reset();
+      for (int i = 0; i < n; ++i) Within<T>::Entries(rows_.data())[i] = at(p.system.scale.row, i);
       for (int i = 0; i < n; ++i) {
-        const T left = at(p.system.scale.row, i);
-        for (int j = 0; j < n; ++j) {
-          pivoting.Set(i, j, left * L::Of(p.system.matrix.Q(i, j), slot) * at(p.system.scale.x, j));
-        }
+        auto entry = [&](int row) { return L::Of(p.system.matrix.Q(row, i), slot); };
+        pivoting.SetColumn(i, at(p.system.scale.x, i), entry, rows_.data());
         pivoting.SetUnknown(i, at(p.lb, i), at(p.ub, i), at(p.origin, i), -at(r, i));
       }
       L::At(&reached, 0, slot) = pivoting.Run(T(p.settings.shift));
@@ -109,6 +114,8 @@ class HighOrder {
   VertexSearch<L, Structure> search_;
   std::optional<Arc<L, Structure>> arc_;
   std::optional<Pivoting<T>> pivoting_;
+  Vector rows_;
+  std::optional<Projection<L, Structure>> projection_;
 };
 
 }  // namespace jaxhlcp

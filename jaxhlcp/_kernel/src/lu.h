@@ -65,6 +65,31 @@ class Lu {
     }
   }
 
+  // The same for all columns of a matrix.
+  void Solve(Matrix<L>& B) const {
+    for (const Swap& swap : swaps_) {
+      for (int j = 0; j < B.packs(); ++j) Exchange(swap.where, B[swap.first][j], B[swap.second][j]);
+    }
+    auto subtract = [&](int top, int bottom, int begin, int end) {
+      if (begin == end) return;
+      Update<L>{&a_(top, begin), a_.stride() * L::kEntries, 1, B[begin], B.stride(), B[top], B.stride(), end - begin}
+          .Run(bottom - top, B.packs());
+    };
+    for (int top = 0; top < n_; top += 4) {
+      const int bottom = std::min(top + 4, n_);
+      subtract(top, bottom, 0, top);
+      for (int i = top + 1; i < bottom; ++i) subtract(i, i + 1, top, i);
+    }
+    for (int top = (n_ - 1) / 4 * 4; top >= 0; top -= 4) {
+      const int bottom = std::min(top + 4, n_);
+      subtract(top, bottom, bottom, n_);
+      for (int i = bottom - 1; i >= top; --i) {
+        subtract(i, i + 1, i + 1, bottom);
+        for (int j = 0; j < B.packs(); ++j) B[i][j] *= L::Entries(reciprocals_.data())[i];
+      }
+    }
+  }
+
   // The same with the transposed matrix.
   void SolveTransposed(Pack* vector) const {
     Entry* u = L::Entries(vector);
@@ -117,9 +142,11 @@ class Lu {
 
   void FactorColumns(int begin, int end) {
     if (end - begin <= kBlock) {
+      Pack largest{};
+      for (int i = begin + 1; i < n_; ++i) largest = Max(largest, Size(i, begin));
       for (int k = begin; k < end; ++k) {
-        Pivot(k);
-        Eliminate(k, L::Packs(end));
+        Pivot(k, largest);
+        largest = Eliminate(k, L::Packs(end));
       }
       return;
     }
@@ -152,14 +179,7 @@ class Lu {
 
   Pack Size(int i, int k) const { return L::Abs(a_(i, k) - Pack{}); }
 
-  void Pivot(int k) {
-    if (!L::Any(threshold_ > 0)) return;
-    Pack even{}, odd{};
-    for (int i = k + 1; i < n_; ++i) {
-      even = Max(even, Size(i, k));
-      std::swap(even, odd);
-    }
-    const Pack largest = Max(even, odd);
+  void Pivot(int k, Pack largest) {
     Mask wanting = Size(k, k) < threshold_ * largest;
     for (int i = k + 1; i < n_ && L::Any(wanting); ++i) {
       const Mask where = wanting & (Size(i, k) == largest);
@@ -170,8 +190,9 @@ class Lu {
     }
   }
 
-  // Eliminates column k from the rows below, in the packs before `right`.
-  void Eliminate(int k, int right) {
+  // Eliminates column k from the rows below, in the packs before `right`. Returns the largest
+  // entry of the next column, if that is among them.
+  Pack Eliminate(int k, int right) {
     const Entry reciprocal = T(1) / a_(k, k);
     L::Entries(reciprocals_.data())[k] = reciprocal;
     const int own = k / L::kEntries, n = n_;
@@ -184,13 +205,16 @@ class Lu {
     const T column = T(k % L::kEntries);
     const Pack* pivot_row = a_[k];
     const Pack beyond = place > column ? pivot_row[own] : Pack{};
-    Pack* row = a_[k];
+    const int next = std::min((k + 1) / L::kEntries, right - 1);
+    Pack *row = a_[k], largest{};
     for (int i = k + 1; i < n; ++i) {
       row += stride;
       const Pack multiplier = (L::Entries(row)[k] - Pack{}) * reciprocal;
       row[own] = place == column ? multiplier : row[own] - multiplier * beyond;
       for (int j = own + 1; j < right; ++j) row[j] -= multiplier * pivot_row[j];
+      largest = Max(largest, L::Abs(row[next]));
     }
+    return L::Entries(&largest)[(k + 1) % L::kEntries] - Pack{};
   }
 
   Matrix<L> a_;

@@ -138,6 +138,19 @@ struct Update {
   int depth;
 
   void Run(int rows, int packs) const {
+    // A short single row is not worth the tiles.
+    if (rows == 1 && depth < 8) {
+      for (int k = 0; k < depth; ++k) {
+        const Entry factor = a[k * a_column];
+        for (int j = 0; j < packs; ++j) c[j] -= factor * b[k * b_stride + j];
+      }
+      return;
+    }
+    InPanels(rows, packs);
+  }
+
+ private:
+  void InPanels(int rows, int packs) const {
     for (int k = 0; k < depth; k += kDepth) {
       Update part = *this;
       part.a += k * a_column;
@@ -152,7 +165,6 @@ struct Update {
     }
   }
 
- private:
   // AVX-512 has 32 registers, and AVX2 has 16.
   static constexpr int kTilePacks = kPackBytes == 64 ? 4 : 3;
   // This much of B stays in a core's second cache.

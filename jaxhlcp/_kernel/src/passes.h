@@ -19,6 +19,8 @@ struct SolveJob {
   Settings settings;
   Matrices<T> matrices;
   Vectors<T> vectors;
+  // Whether the scaling is wanted for problems without a ray too.
+  bool scaling;
   // The point is in the user's units, and the ray is scaled. Only an HLCP has s and its scale.
   Array<T> x, s, ray, row_scale, x_scale, s_scale;
   Array<int32_t> steps, factorizations, reason;
@@ -35,13 +37,13 @@ class Passes {
 
   void Run(Group group) {
     const bool fresh = data_.Read(group);
-    Clear(rays_.y);
     if constexpr (Structure::kProgram) {
       stale_ |= fresh;
       if (L::Any(data_.valid & (data_.mu == 0))) {
         if (!active_set_) active_set_.emplace(data_, rays_);
         const auto outcome = active_set_->Run(std::exchange(stale_, false));
         const Pack reason = L::All(outcome == active_set_->kRay ? kInfeasible : kStalled);
+        if (outcome == active_set_->kSolved && job_.scaling) active_set_->Scale();
         if (outcome != active_set_->kFailed) return Write(group, L::All(1), L::All(1), reason);
       }
     }
@@ -155,8 +157,9 @@ class Passes {
   void Write(Group group, Pack steps, Pack factorizations, Pack reason) const {
     data_.system.Write(data_.best_x, job_.x, group);
     if (job_.s) data_.system.Write(data_.best_s, job_.s, group);
-    data_.system.Write(rays_.y, job_.ray, group);
-    WriteScaling(group);
+    const bool claimed = L::Any(reason <= T(kUnbounded));
+    if (claimed) data_.system.Write(rays_.y, job_.ray, group);
+    if (claimed || job_.scaling) WriteScaling(group);
     for (int slot = 0; slot < group.count; ++slot) {
       *job_.steps[group[slot]] = int32_t(steps[slot]);
       *job_.factorizations[group[slot]] = int32_t(factorizations[slot]);

@@ -27,16 +27,22 @@ class Pivoting {
     for (int i = 0; i < packs_ * L::kWidth; ++i) At(index_, i) = T(i);
   }
 
-  // Begins a problem. `Set` and `SetUnknown` then fill it in.
+  // Begins a problem. `SetColumn` and `SetUnknown` then fill it in.
   void Reset() {
-    std::fill_n(effect_[0], n_ * effect_.stride(), Pack{});
+    for (int i = 0; i < n_; ++i) effect_[i][packs_ - 1] = Pack{};
     // An earlier problem may have left NaN in the padding.
     for (Vector* v : {&speed_, &value_}) Clear(*v);
     for (int p = 0; p < kDelay; ++p) left_[p][packs_ - 1] = Pack{};
     first_ = delayed_ = 0;
   }
 
-  void Set(int row, int column, T entry) { effect_(column, row) = entry; }
+  // Sets a column of the matrix to factor·entry(i)·scale[i].
+  template <class Get>
+  void SetColumn(int column, T factor, Get entry, const Pack* scale) {
+    Pack* out = effect_[column];
+    for (int i = 0; i < n_; ++i) L::Entries(out)[i] = entry(i);
+    for (int j = 0; j < packs_; ++j) out[j] *= factor * scale[j];
+  }
 
   // x starts at `origin`, where the given problem has this s.
   void SetUnknown(int i, T lb, T ub, T origin, T s) {

@@ -129,7 +129,7 @@ class Data {
       const Pack largest = top[j < costs] + shared, off = L::Abs(lack[j]) * weight_[j];
       const Pack slack = horizontal ? Pack{} : L::Abs(s[j]) * weight_[j];
       const Pack own = (terms_[j] + L::Abs(b[j])) * weight_[j] + slack;
-      const Pack floor = T(settings.rounding) * Min(largest, T(settings.growth) * load);
+      const Pack floor = off <= T(settings.excusable) * load ? T(settings.rounding) * largest : Pack{};
       residual = Max(residual, off / Max(Min(own, load + slack), floor));
       error = Max(error, off / Max(own, largest));
       poison += off * T(0);

@@ -41,7 +41,9 @@ class Sensitivity {
         system_.Read(job_.rhs, group, rhs_, offset);
         const Mask exact = Refine();
         if (sharp) {
-          const Mask taken = exact & (lack > 0) & (Shifted() <= T(job_.settings.shift_share) * lack);
+          const Pack given = L::Peak(rhs_), share = L::All(T(job_.settings.shift_share));
+          const Pack explained = lack <= T(job_.settings.consistent) * given ? lack : given;
+          const Mask taken = exact & (lack > 0) & (Shifted() <= share * explained);
           system_.Read({job_.u.data, job_.u.stride}, group, r_, offset);
           for (int j = 0; j < system_.packs; ++j) u_[j] = taken ? u_[j] : r_[j];
         }

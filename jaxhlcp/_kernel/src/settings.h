@@ -4,7 +4,7 @@
 // clang-format off
 #define JAXHLCP_SETTINGS(X) \
   X(tol) X(aim) X(near_aim) X(careful_tol) X(careful_aim) X(max_steps) X(patience) \
-  X(roundoff) X(rounding) X(nearly) X(growth) X(ray_tol) X(margin) X(consistent) X(shift_share) \
+  X(roundoff) X(rounding) X(nearly) X(excusable) X(ray_tol) X(margin) X(consistent) X(shift_share) \
   X(shift) X(derivative_shift) X(sharp_shift) X(sharp_multiplier_shift) \
   X(progress) X(refinement_passes) X(kept_per_variable) X(cost_rows) X(convexity_slack) \
   X(scaling_passes) X(balanced) X(far_slack) X(slack_limit) X(huge) X(least_lack) X(reach) \

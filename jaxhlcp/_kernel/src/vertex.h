@@ -17,38 +17,6 @@ class VertexSearch {
     for (Vector* v : {&guess, &x_, &s_, &wx_, &ws_, &r_}) v->resize(p_.packs);
   }
 
-  // Sets `guess` from projected steps of Barzilai and Borwein's length.
-  void FirstGuess() {
-    Pack length = L::All(0.5);
-    Vector &descent = s_, &moved = wx_, &user = ws_;
-    const Scaling<L>& scale = p_.system.scale;
-    x_ = p_.origin;
-    Clear(descent);
-    for (int step = 0; step < p_.settings.guess_steps; ++step) {
-      for (int j = 0; j < p_.packs; ++j) {
-        const Pack next = Clip(x_[j] + length * descent[j], p_.lb[j], p_.ub[j]);
-        moved[j] = next - x_[j];
-        x_[j] = next;
-        user[j] = scale.x[j] * next;
-        r_[j] = Pack{};
-      }
-      if (step > 0 || p_.data.vectors.lb || p_.data.vectors.ub) {
-        p_.system.matrix.AddQ(false, user.data(), r_.data());
-      }
-      Pack along{}, across{};
-      for (int j = 0; j < p_.packs; ++j) {
-        const Pack next = p_.b[j] - scale.row[j] * r_[j];
-        const Pack change = moved[j] == 0 ? Pack{} : descent[j] - next;
-        along += moved[j] * change;
-        across += change * change;
-        descent[j] = next;
-      }
-      along = L::Sum(along);
-      length = along > 0 ? along / L::Sum(across) : length;
-    }
-    for (int j = 0; j < p_.packs; ++j) guess[j] = x_[j] + descent[j];
-  }
-
   // Searches from `guess`, but not on from a vertex with more than `most` violations. Returns where
   // it has ended on one that breaks no bound, and that no shift can solve.
   Mask Run(Mask on, From from, T most = L::kInf) {

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -52,11 +52,15 @@ class Blocks(Operator):
         return self._joined(self._products(Dense.matvec, x, Dense.vecmat), jnp.add, self.sign)
 
     def matvec_with_size(self, x: Vector) -> tuple[Vector, Vector]:
-        both = self._products(Dense.matvec_with_size, x)
-        values, sizes = jax.tree.transpose(
-            jax.tree.structure(both, lambda each: isinstance(each, tuple)), None, both
-        )
-        return self._joined(values, jnp.add, self.sign), self._joined(sizes, jnp.add)
+        return self._with_sizes(self._products(Dense.matvec_with_size, x))
+
+    def measures(self, x: Vector) -> tuple[Vector, Vector, Vector]:
+        return self._with_sizes(self._products(Dense.measures, x))
+
+    def _with_sizes(self, products: list[list[Any]]) -> Any:
+        blocks = jax.tree.structure(products, lambda each: isinstance(each, tuple))
+        values, *sizes = jax.tree.transpose(blocks, None, products)
+        return self._joined(values, jnp.add, self.sign), *(self._joined(s, jnp.add) for s in sizes)
 
     def row_max(self, x: Vector) -> Vector:
         return self._joined(self._products(Dense.row_max, x), jnp.maximum)
