@@ -34,7 +34,7 @@ def _gradient(solver: Callable[[Array, Array], Array], *arrays: np.ndarray) -> n
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    M, _ = problems.lcp("definite", _N, _BATCH).arrays
+    M = problems.lcp(_N, _BATCH).arrays["M"]
     planted, weights = np.random.default_rng(1).standard_normal((2, _BATCH, _N))
     q = np.maximum(-planted, 0) - np.matvec(M, np.maximum(planted, 0))
     free = planted > 0

@@ -1,42 +1,64 @@
-"""The CPU kernel's share of the machine's floating-point rate, and the latency of one problem."""
+"""The CPU kernel: the latency of one problem, the gain from a second core, and the gradient's cost."""
 
 import functools
+import json
+import os
+import subprocess
+import sys
+from typing import Any
 
 import jax
-import numpy as np
+from jaxtyping import Array
 
-import jaxhlcp
 from benchmarks import measure, problems
-from jaxhlcp._kernel.calls import guess_steps
 
-# Scaling, the vertex step's residuals and the final check pass over the matrix this many times.
-_OTHER_PASSES = 7
+_CASES = "hlcp-8", "hlcp-64", "definite-16", "qp-4x12", "qp-32x64", "lp-16x96", "control-shared"
 
 
-def _operations(sol: jaxhlcp.Solution) -> float:
-    """A count for the batch: products with M, and the LU and two solves of each active block."""
-    n, free = sol.x.shape[-1], np.asarray(sol.x > 0).sum(-1)
-    vertex = np.asarray(sol.factorizations) * (2 / 3 * free**3 + 4 * free**2)
-    return float(((guess_steps(n) + _OTHER_PASSES) * 2 * n**2 + vertex).sum())
+def _times(name: str) -> list[float]:
+    """Seconds for the value, with the gradient for the vectors, and with that for all the data."""
+    case = problems.WORKLOADS[name]()
+    arrays = jax.device_put(case.arrays)
+    vectors = {key: array for key, array in arrays.items() if key in ("q", "c", "h", "b")}
+
+    def loss(moving: dict[str, Array], rest: dict[str, Array]) -> Array:
+        return (case.solve(**rest | moving).x ** 2).sum()
+
+    both = jax.jit(jax.value_and_grad(loss))
+    jobs = [functools.partial(jax.jit(loss), {}, arrays)]
+    jobs += [functools.partial(both, moving, arrays) for moving in (vectors, arrays)]
+    jax.block_until_ready([job() for job in jobs])
+    return list(measure.fastest(dict(enumerate(jobs))).values())
+
+
+def _on_cores(count: int) -> Any:
+    cores = ",".join(map(str, sorted(os.sched_getaffinity(0))[:count]))
+    command = ["taskset", "-c", cores, sys.executable, "-m", "benchmarks.kernel", "--times"]
+    return json.loads(subprocess.check_output(command))
+
+
+def _latency(name: str) -> float:
+    case = problems.WORKLOADS[name]()
+    one = jax.device_put({key: array[0] for key, array in case.arrays.items()})
+    solve = jax.jit(lambda arrays: case.solve(**arrays))
+    jax.block_until_ready(solve(one))
+    return 1e6 * measure.fastest({0: lambda: solve(one).x}, rounds=20)[0]
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    solve = functools.partial(jaxhlcp.solve_lcp, method=jaxhlcp.HighOrder(native=True))
-    square = np.ones((2048, 2048))
-    # This is timed apart, since the threads of BLAS go on spinning after a call.
-    peak = 2 * len(square) ** 3 / measure.fastest({0: lambda: square @ square})[0] / 1e9
+    if "--times" in sys.argv:
+        print(json.dumps({name: _times(name) for name in _CASES}))
+        return
     print(measure.hardware())
-    measure.header("n", "GFLOP/s", "of a large matrix product", "share, %", "µs for one problem")
-    for n in 8, 32, 256:
-        arrays = problems.lcp("definite", n).arrays
-        jobs = {}
-        for name, given in ("batch", arrays), ("one", [array[0] for array in arrays]):
-            given = jax.device_put(given)
-            jobs[name] = functools.partial(measure.compiled(solve, *given)[0], *given)
-        seconds = measure.fastest(jobs)
-        rate = _operations(jobs["batch"]()) / seconds["batch"] / 1e9
-        measure.row((n, rate, peak, 100 * rate / peak, 1e6 * seconds["one"]))
+    one, two = _on_cores(1), _on_cores(2)
+    measure.header("workload", "two cores against one", "gradient for the vectors", "for all data")
+    for name in _CASES:
+        value, *gradients = one[name]
+        measure.row((name, value / two[name][0], *(each / value for each in gradients)))
+    measure.header("one problem under jit", "µs a call")
+    for name in "definite-16", "hlcp-8", "qp-4x12", "qp-32x64":
+        measure.row((name, _latency(name)))
 
 
 if __name__ == "__main__":

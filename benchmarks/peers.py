@@ -1,112 +1,65 @@
-"""Time jaxhlcp's kernel and its JAX loop beside qpax, Moreau and Lemke's method, in one run."""
+"""Time both back ends beside their peers in float64. Run it on one core, as most peers have one."""
 
 import argparse
-from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
-from benchmarks import measure, problems
-from benchmarks.problems import BATCHES, FAMILIES, Case
+from benchmarks import measure
+from benchmarks.problems import WORKLOADS, Case, difference
 from benchmarks.solvers import SOLVERS
 
-_LABELS = {"kernel": "jaxhlcp, CPU kernel", "loop": "jaxhlcp, JAX loop"}
+_OURS = "kernel", "loop"
 
 
-class Row(NamedTuple):
-    """One solver on one case. Times are in microseconds for each problem."""
-
-    dtype: str
-    family: str
-    n: int
-    solver: str
-    value: float
-    gradient: float | None
-    residual: float
-    compiling: float | None
-    compiling_gradient: float | None
-    megabytes: float
-
-
-def compare(case: Case, dtype: type, names: list[str]) -> Iterator[Row]:
-    """Run the solvers that can take this case."""
-    runners = {name: runner for name in names if (runner := SOLVERS[name](case, dtype))}
-    jobs = {(name, i): runner[i] for name, runner in runners.items() for i in (0, 1) if runner[i]}
-    times = {key: 1e6 * time / case.batch for key, time in measure.fastest(jobs).items()}
-    for name, runner in runners.items():
-        yield Row(
-            dtype.__name__,
-            case.family,
-            case.n,
-            name,
-            times[name, 0],
-            times.get((name, 1)),
-            float(problems.residual(case, *runner.value()).max()),
-            *runner.compiling,
-            runner.on_device or measure.peak_megabytes(runner.gradient or runner.value),
+def compare(case: Case) -> dict[str, tuple[float, float]]:
+    """For each solver, µs per problem and the difference of its x from the first exact peer's."""
+    runners = {name: runner for name, prepare in SOLVERS.items() if (runner := prepare(case))}
+    rounds = [{name: run() for name, run in runners.items()} for _ in range(3)]
+    reference = rounds[0].get("Lemke", rounds[0].get("DAQP"))[1]
+    return {
+        name: (
+            1e6 * min(each[name][0] for each in rounds) / case.batch,
+            difference(rounds[0][name][1], reference),
         )
+        for name in runners
+    }
 
 
-def plot(rows: list[Row], path: Path) -> None:
-    """Time against n, with a panel for each family, in the first precision that was run."""
-    rows = [row for row in rows if row.dtype == rows[0].dtype and row.family in FAMILIES]
-    figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), sharey=True, layout="constrained")
-    titles = "positive definite", "not symmetric", "nearly singular"
-    for axis, family, title in zip(axes, FAMILIES, titles, strict=True):
-        for color, name in enumerate(SOLVERS):
-            points = [(r.n, r.value) for r in rows if (r.family, r.solver) == (family, name)]
-            if points:
-                style = "o-" if name in _LABELS else ".--"
-                label = _LABELS.get(name, name)
-                axis.loglog(*zip(*points, strict=True), style, color=f"C{color}", label=label)
-        axis.set(title=title, xlabel="n")
-        axis.set_xticks(list(BATCHES), list(map(str, BATCHES)))
-        axis.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
-        axis.grid(alpha=0.3)
-    axes[0].set_ylabel(f"µs per problem, {rows[0].dtype}")
-    axes[0].legend(fontsize=8)
+def plot(leads: dict[str, float], path: Path) -> None:
+    """A bar for each workload, from the line where the best peer is level."""
+    figure, axis = plt.subplots(figsize=(7, 4), layout="constrained")
+    values = np.array(list(leads.values()))
+    bars = axis.barh(list(leads), values - 1, left=1, color=np.where(values > 1, "C0", "C3"))
+    axis.bar_label(bars, [f"{value:.1f}" for value in values], padding=3)
+    axis.set(xscale="log", xlabel="times as fast as the best peer, on one CPU core", xlim=(0.1, 30))
+    axis.set_xticks([0.1, 0.3, 1, 3, 10, 30], ["0.1", "0.3", "1", "3", "10", "30"])
+    axis.axvline(1, color="black", linewidth=0.8)
+    axis.invert_yaxis()
     figure.savefig(path, dpi=110)
 
 
-def _cases(arguments: argparse.Namespace, dtype: str) -> Iterator[Case]:
-    # With a ridge of 1e-6, float32 could not tell the matrix from a singular one.
-    ridge = 1e-6 if dtype == "float64" else 1e-3
-    for family in arguments.families:
-        if family in FAMILIES:
-            yield from (problems.lcp(family, n, ridge=ridge) for n in arguments.sizes)
-        else:
-            yield problems.qp() if family == "QP" else problems.contact(arguments.contact)
-
-
 def main() -> None:
-    families = [*FAMILIES, "QP", "contact"]
     parser = argparse.ArgumentParser(description=__doc__)
-    add = parser.add_argument
-    add("--sizes", nargs="+", type=int, choices=list(BATCHES), default=list(BATCHES))
-    add("--families", nargs="+", choices=families, default=families)
-    add("--dtypes", nargs="+", choices=["float64", "float32"], default=["float64", "float32"])
-    add("--solvers", nargs="+", choices=list(SOLVERS), default=list(SOLVERS))
-    add("--contact", type=Path, help="a .npz file with a contact problem's M and q")
-    add("--plot", type=Path, default=Path("peers.png"))
+    parser.add_argument("--workloads", nargs="+", choices=list(WORKLOADS), default=list(WORKLOADS))
+    parser.add_argument("--plot", type=Path, default=Path("peers.png"))
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-
     print(measure.hardware())
-    measure.header(
-        *("dtype", "family", "n", "solver", "µs", "µs with gradient", "worst residual"),
-        *("compile, s", "with gradient, s", "peak MB"),
-    )
-    rows = []
-    for dtype in arguments.dtypes:
-        for case in _cases(arguments, dtype):
-            for row in compare(case, getattr(np, dtype), arguments.solvers):
-                measure.row(row)
-                rows.append(row)
-    if any(row.family in FAMILIES for row in rows):
-        plot(rows, arguments.plot)
+    measure.header("workload", *SOLVERS, "lead over the best peer", "loop's lead over qpax")
+    leads = {}
+    for name in arguments.workloads:
+        found = compare(WORKLOADS[name]())
+        times = {solver: time for solver, (time, _) in found.items()}
+        best = min(time for solver, time in times.items() if solver not in _OURS)
+        leads[name] = best / times.get("kernel", times["loop"])
+        cells = (f"{found[k][0]:.3g} ({found[k][1]:.0e})" if k in found else None for k in SOLVERS)
+        over_qpax = times["qpax"] / times["loop"] if "qpax" in times else None
+        measure.row((name, *cells, leads[name], over_qpax))
+        jax.clear_caches()
+    plot(leads, arguments.plot)
 
 
 if __name__ == "__main__":

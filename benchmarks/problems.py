@@ -1,79 +1,98 @@
 """The benchmark problems, and a measure of error that is the same for every solver."""
 
-from pathlib import Path
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
-# The batch size for each n.
-BATCHES = {4: 4096, 8: 4096, 16: 4096, 32: 1024, 64: 256, 128: 64, 256: 16}
-FAMILIES = ("definite", "unsymmetric", "singular")
+import jaxhlcp
+
+Arrays = dict[str, np.ndarray]
 
 
 class Case(NamedTuple):
-    """A batch of LCPs (M, q) or QPs (P, q, G, h). Only a contact problem shares its matrix."""
+    """A batch, as the arguments of one of the four functions. A matrix may be shared."""
 
-    family: str
-    arrays: tuple[np.ndarray, ...]
+    solve: Callable[..., Any]
+    arrays: Arrays
 
     @property
     def batch(self) -> int:
-        return self.arrays[1].shape[0]
-
-    @property
-    def n(self) -> int:
-        return self.arrays[1].shape[1]
-
-    @property
-    def is_qp(self) -> bool:
-        return len(self.arrays) == 4
+        return len(self.arrays["h" if "h" in self.arrays else "q" if "q" in self.arrays else "b"])
 
 
-def lcp(family: str, n: int, batch: int | None = None, ridge: float = 1e-6) -> Case:
-    """M = AAᵀ/n + 0.1·I. "unsymmetric" adds a skew part. "singular" is rank n/2 plus ridge·I."""
-    rng, batch = np.random.default_rng(n), batch or BATCHES[n]
-    A = rng.standard_normal((batch, n, n // 2 if family == "singular" else n))
-    M = A @ A.mT / n + (ridge if family == "singular" else 0.1) * np.eye(n)
-    if family == "unsymmetric":
-        B = rng.standard_normal((batch, n, n))
-        M += (B - B.mT) / np.sqrt(n)
-    q = rng.standard_normal((batch, n))
-    return Case(family, (M, q))
+def _gram(rng: np.random.Generator, batch: int, n: int, rank: int, ridge: float) -> np.ndarray:
+    A = rng.standard_normal((batch, n, rank))
+    return A @ A.mT / n + ridge * np.eye(n)
 
 
-def qp(n: int = 32, m: int = 64, batch: int = 512) -> Case:
-    """P as in the definite family, and normal rows G that leave a random point strictly inside."""
-    P, q = lcp("definite", n, batch).arrays
-    rng = np.random.default_rng(m)
+def lcp(n: int, batch: int, singular: bool = False) -> Case:
+    """M = AAᵀ/n + 0.1·I or, if `singular`, of rank n/2 plus 1e-6·I."""
+    rng = np.random.default_rng(n)
+    M = _gram(rng, batch, n, n // 2, 1e-6) if singular else _gram(rng, batch, n, n, 0.1)
+    return Case(jaxhlcp.solve_lcp, {"M": M, "q": rng.standard_normal((batch, n))})
+
+
+def hlcp(n: int, batch: int) -> Case:
+    """An unsymmetric definite LCP whose rows are mixed by a well-conditioned matrix."""
+    rng, (M, q) = np.random.default_rng(n + 1), lcp(n, batch).arrays.values()
+    B = rng.standard_normal((batch, n, n)) / np.sqrt(n)
+    mix = scipy.linalg.expm(B.mT - B) * rng.uniform(0.5, 2, (batch, n, 1))
+    B = rng.standard_normal((batch, n, n)) / np.sqrt(n)
+    return Case(jaxhlcp.solve, {"Q": mix @ (M + B - B.mT), "R": -mix, "b": -np.matvec(mix, q)})
+
+
+def qp(n: int, m: int, batch: int, linear: bool = False, infeasible: int = 0) -> Case:
+    """Normal rows that leave a random point inside. Two conflict in one of `infeasible` problems."""
+    rng, (P, q) = np.random.default_rng(m), lcp(n, batch).arrays.values()
     G = rng.standard_normal((batch, m, n))
     h = np.matvec(G, rng.standard_normal((batch, n))) + rng.uniform(0.1, 1, (batch, m))
-    return Case("QP", (P, q, G, h))
+    if infeasible:
+        G[::infeasible, 1], h[::infeasible, 1] = -G[::infeasible, 0], -h[::infeasible, 0] - 1
+    if linear:
+        return Case(jaxhlcp.solve_lp, {"c": q, "G": G, "h": h})
+    return Case(jaxhlcp.solve_qp, {"P": P, "q": q, "G": G, "h": h})
 
 
-def contact(path: Path | None, batch: int = 256) -> Case:
-    """One contact problem with its loads perturbed by 1%: the M and q of a file, or a stack."""
-    M, q = _stack_of_boxes() if path is None else (np.load(path)[name] for name in "Mq")
-    noise = np.random.default_rng(0).standard_normal((batch, len(q)))
-    # Loads stay in the range of a singular M, so that every problem has a solution.
-    return Case("contact", (M / 2 + M.T / 2, q + 0.01 * abs(q).max() * noise @ M / abs(M).max()))
+def control(horizon: int, batch: int, reach: float) -> Case:
+    """Steer a mass to rest with limited force and speed, from starts up to `reach` away."""
+    step = 0.2
+    speed = step * np.tri(horizon)
+    place = step * np.tri(horizon) @ speed
+    x0, v0 = np.random.default_rng(horizon).uniform(-1, 1, (2, batch, 1)) * [[[reach]], [[0.3]]]
+    coasting = x0 + step * np.arange(1, horizon + 1) * v0
+    P = place.T @ place + speed.T @ speed + 0.1 * np.eye(horizon)
+    G = np.vstack([speed, -speed, np.eye(horizon), -np.eye(horizon)])
+    ones = np.ones((batch, horizon))
+    arrays = {"P": P, "q": coasting @ place + v0 * ones @ speed, "G": G}
+    return Case(jaxhlcp.solve_qp, arrays | {"h": np.hstack([ones - v0, ones + v0, ones, ones])})
 
 
-def _stack_of_boxes(count: int = 16) -> tuple[np.ndarray, np.ndarray]:
-    """Unit cubes under gravity. Each rests on four corners, of which one is redundant."""
-    corners = np.array([[1, x, y] for x in (-0.5, 0.5) for y in (-0.5, 0.5)])
-    J = np.kron(np.eye(count) - np.eye(count, k=-1), corners)
-    return J * np.tile([1, 6, 6], count) @ J.T, J @ np.tile([-9.81, 0, 0], count)
+WORKLOADS: dict[str, Callable[[], Case]] = {
+    name: functools.partial(*recipe)
+    for name, recipe in {
+        "hlcp-8": (hlcp, 8, 4096),
+        "hlcp-64": (hlcp, 64, 128),
+        "definite-4": (lcp, 4, 4096),
+        "definite-16": (lcp, 16, 4096),
+        "definite-64": (lcp, 64, 256),
+        "definite-256": (lcp, 256, 16),
+        "singular-16": (lcp, 16, 1024, True),
+        "qp-4x12": (qp, 4, 12, 4096),
+        "qp-4x12-infeasible": (qp, 4, 12, 4096, False, 20),
+        "qp-32x64": (qp, 32, 64, 256),
+        "qp-32x256": (qp, 32, 256, 64),
+        "lp-16x96": (qp, 16, 96, 256, True),
+        "control-shared": (control, 30, 512, 5.0),
+        "control-near-rest": (control, 12, 2048, 0.3),
+    }.items()
+}
 
 
-def residual(case: Case, x: np.ndarray, z: np.ndarray | None) -> np.ndarray:
-    """Each problem's largest violation of the optimality conditions, relative to their terms."""
-    x = np.asarray(x, float)
-    M, q = case.arrays[:2]
-    size = (np.matvec(abs(M), abs(x)) + abs(q)).max(-1)
-    if not case.is_qp:
-        error = abs(np.minimum(x * abs(M).max((-2, -1))[..., None], np.matvec(M, x) + q))
-    else:
-        G, h, z = *case.arrays[2:], np.asarray(z, float)
-        stationarity = np.matvec(M, x) + q + np.vecmat(z, G)
-        error = abs(np.hstack([stationarity, np.minimum(z, h - np.matvec(G, x))]))
-    return np.nan_to_num(error.max(-1) / size, nan=np.inf)
+def difference(x: Any, reference: np.ndarray) -> float:
+    """The largest relative difference, over the problems that have a solution."""
+    solvable = np.isfinite(reference).all(-1)
+    x, reference = np.asarray(x, float)[solvable], reference[solvable]
+    return float((abs(x - reference).max(-1) / (1 + abs(reference).max(-1))).max())

@@ -1,6 +1,8 @@
 """How time and memory grow: with the batch, with shared matrices, and with the inequalities."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,14 +14,11 @@ from benchmarks import measure, problems
 LOOP = jaxhlcp.HighOrder(native=False)
 
 
-def _loop(*arrays: Array) -> jaxhlcp.Solution | jaxhlcp.QPSolution:
-    return (jaxhlcp.solve_qp if len(arrays) == 4 else jaxhlcp.solve_lcp)(*arrays, method=LOOP)
-
-
 def _compare(title: str, cases: dict[str, problems.Case]) -> None:
     arrays = {name: jax.device_put(case.arrays) for name, case in cases.items()}
-    programs = {name: measure.compiled(_loop, *given)[0] for name, given in arrays.items()}
-    jobs = {name: functools.partial(programs[name], *arrays[name]) for name in cases}
+    solve = functools.partial(next(iter(cases.values())).solve, method=LOOP)
+    programs = {k: measure.compiled(lambda d: solve(**d), d)[0] for k, d in arrays.items()}
+    jobs = {name: functools.partial(programs[name], arrays[name]) for name in cases}
     measure.header(title, "µs per problem", "MB", "solved", "most factorizations")
     for name, seconds in measure.fastest(jobs).items():
         sol, batch = jobs[name](), cases[name].batch
@@ -29,36 +28,43 @@ def _compare(title: str, cases: dict[str, problems.Case]) -> None:
 
 
 def _with_hard_problems(case: problems.Case) -> problems.Case:
-    M, q = case.arrays
-    hard = problems.lcp("singular", case.n, case.batch).arrays[0]
-    return case._replace(arrays=(np.where(np.arange(len(M))[:, None, None] % 100, M, hard), q))
+    M = case.arrays["M"].copy()
+    M[::100] = problems.lcp(M.shape[1], case.batch, singular=True).arrays["M"][::100]
+    return case._replace(arrays=case.arrays | {"M": M})
 
 
-def _shared_gradient() -> None:
-    def loss(Q: Array, R: Array, b: Array, mapped: bool) -> Array:
-        solve = functools.partial(jaxhlcp.solve, method=LOOP)
-        return ((jax.vmap(solve, (None, None, 0)) if mapped else solve)(Q, R, b).x ** 2).sum()
+def _shared_gradient(title: str, solve: Callable[..., Any], *shapes: tuple[int, ...]) -> None:
+    """`solve` takes two shared matrices and a load."""
 
-    shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(64, 64), (64, 64), (100_000, 64)]]
-    measure.header("gradient for shared Q and R, n = 64, 100,000 loads", "temporary MB")
-    for name, mapped in ("by broadcasting", False), ("by vmap", True):
-        gradient = jax.grad(functools.partial(loss, mapped=mapped), (0, 1, 2))
-        analysis = measure.compiled(gradient, *shapes)[0].memory_analysis()
-        measure.row((name, analysis.temp_size_in_bytes / 1e6))
+    def loss(first: Array, second: Array, load: Array, mapped: bool) -> Array:
+        function = functools.partial(solve, method=LOOP)
+        function = jax.vmap(function, (None, None, 0)) if mapped else function
+        return (function(first, second, load).x ** 2).sum()
+
+    arguments = [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
+    gradients = (jax.grad(functools.partial(loss, mapped=m), (0, 1, 2)) for m in (False, True))
+    programs = (measure.compiled(gradient, *arguments)[0] for gradient in gradients)
+    measure.row((title, *(each.memory_analysis().temp_size_in_bytes / 1e6 for each in programs)))
+
+
+def _qp(P: Array, G: Array, q: Array, **keywords: Any) -> jaxhlcp.QPSolution:
+    return jaxhlcp.solve_qp(P, q, G, np.ones(len(G)), **keywords)
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print(measure.hardware())
-    usual = problems.lcp("definite", 16)
+    usual = problems.lcp(16, 4096)
     batches = {
         "batch 4,096": usual,
-        "batch 40,960": problems.lcp("definite", 16, 40_960),
+        "batch 40,960": problems.lcp(16, 40_960),
         "batch 4,096, 1% nearly singular": _with_hard_problems(usual),
     }
     _compare("LCP, n = 16", batches)
     _compare("QP, n = 32", {f"m = {m}": problems.qp(32, m, 64) for m in (64, 256, 1024)})
-    _shared_gradient()
+    measure.header("temporary MB for a gradient, 100,000 loads", "by broadcasting", "by vmap")
+    _shared_gradient("shared Q and R, n = 64", jaxhlcp.solve, (64, 64), (64, 64), (100_000, 64))
+    _shared_gradient("shared P and G, n = 32, m = 64", _qp, (32, 32), (64, 32), (100_000, 32))
 
 
 if __name__ == "__main__":

@@ -29,7 +29,14 @@ def solve(blank: Result, data: Data, init: Point | None, options: Options) -> Re
     results = vector, of_s, vector, vector, vector, of_s, count, count, count
     given = data.b, data.lb, data.ub, data.mu, *(init or (None, None))
     x, s, ray, row, x_scale, s_scale, steps, factorizations, reason = _call(
-        loader.SOLVE, results, data.Q, data.R, given, options, two_sided=data.two_sided, scaling=options.differentiated
+        loader.SOLVE,
+        results,
+        data.Q,
+        data.R,
+        given,
+        options,
+        two_sided=data.two_sided,
+        scaling=options.differentiated,
     )
     # The ray is written only where one is claimed, and the scaling only where it will be used.
     scaling = Scaling(row, x_scale, 1 / row if data.R.explicit else s_scale)

@@ -24,7 +24,7 @@ _GUESS_STEPS_PER_ROOT = 2.5
 _RETRY_COUNT, _RETRY_SHARE = 3, 0.125
 
 
-def guess_steps(n: int) -> int:
+def _guess_steps(n: int) -> int:
     """How many projected steps the kernel spends on its first guess."""
     return min(dense.PROJECTED_STEPS, round(_GUESS_STEPS_PER_ROOT * n**0.5))
 
@@ -57,7 +57,7 @@ def attributes(
         "far_slack": scaling.FAR_SLACK,
         "huge": costs.HUGE,
         "last_steps": vertex.last_steps(size),
-        "guess_steps": guess_steps(size),
+        "guess_steps": _guess_steps(size),
         "most_violations": max(_RETRY_COUNT, int(_RETRY_SHARE * size)),
     }
     # The other constants of the method have the same names, in capitals.

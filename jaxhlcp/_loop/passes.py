@@ -53,6 +53,7 @@ def solve(blank: Result, data: Data, init: Point | None, options: Options) -> Re
     question = jnp.where(solved, jnp.int32(Question.SOLUTION), int(Question.FEASIBILITY))
     most = -(-min(size, options.chunk_size or size) // _LARGER)
     witness = Checked(blank.x, blank.s, *[blank.residual + jnp.inf] * 2)
+    witness = None if data.Q.costs is None else witness
     start = _Inquiry(result._replace(history=None), question, witness)
     end = in_chunks(functools.partial(_second, options), start, data, pending, most, _LARGER * each)
     return end.result._replace(history=result.history)
@@ -82,7 +83,7 @@ class _Inquiry(NamedTuple):
     result: Result
     question: Count
     # A point that is only asked to meet a QP's constraints, and its residual in those.
-    witness: Checked
+    witness: Checked | None
 
 
 def _second(options: Options, old: _Inquiry, data: Data, turn: Turn) -> tuple[_Inquiry, Flag]:
@@ -104,11 +105,9 @@ def _second(options: Options, old: _Inquiry, data: Data, turn: Turn) -> tuple[_I
     y, proven = found.x[:, answer], found.status == int(Status.INFEASIBLE)
     status, ended = found.status, jnp.ones_like(proven)
 
-    if costs is not None:
+    if costs is not None and witness is not None:
         x = select(again, y, jnp.where(costs, y * result.scaling.x, 0.0))
-        new = check(
-            dataclasses.replace(data, mu=mu), (x, x), again[:, None] | ~costs
-        )
+        new = check(dataclasses.replace(data, mu=mu), (x, x), again[:, None] | ~costs)
         witness = select(again | descent, witness, new)
         feasible = witness.residual <= options.tol
         proven &= feasible | ~descent

@@ -48,9 +48,7 @@ def _solve_chunk(
 
     def attempt(old: _Attempt) -> _Attempt:
         sharp = old.count > 0
-        inverse = pencil._replace(sharp=sharp[None]).inverse(
-            constants.derivative_shift
-        )
+        inverse = pencil._replace(sharp=sharp[None]).inverse(constants.derivative_shift)
 
         def column(rhs: Vector) -> tuple[Any, ...]:
             u = pencil.refined(inverse, rhs)

@@ -12,7 +12,9 @@ from jaxhlcp._matrices.system import Pencil
 SHIFT_SHARE = 0.03
 
 
-def measure(pencil: Pencil, rhs: Vector, u: Vector, room: float = 1.0) -> tuple[Number, Flag, Number]:
+def measure(
+    pencil: Pencil, rhs: Vector, u: Vector, room: float = 1.0
+) -> tuple[Number, Flag, Number]:
     """The norm of the residual, whether it is all rounding, and what the sharp shift adds to Ku."""
     constants, costs = precision(rhs.dtype), pencil.system.Q.costs
     value, size = pencil.times_with_size(u)

@@ -3,7 +3,8 @@
 // With P = UᵀU and w = Ux, the QP asks for the point of a polyhedron that is nearest to −U⁻ᵀq. The
 // most violated row enters the working set, and rows leave it when their multipliers reach zero.
 // An LP is given a small P. All that does not depend on the vectors is done once for shared
-// matrices. The work is in float64 for either type, and whatever looks doubtful is left to the path.
+// matrices. The work is in float64 for either type, and whatever looks doubtful is left to the
+// path.
 #pragma once
 
 #include <cmath>
@@ -34,7 +35,8 @@ class ActiveSet {
         tableau_(n_, first_ * L::kWidth + rows_ + (HasBounds() ? n_ : 0)),
         set_(n_),
         members_(n_ + 1) {
-    for (Vector* v : {&value_, &low_, &high_, &inverse_norm_, &outside_}) v->resize(tableau_.packs());
+    for (Vector* v : {&value_, &low_, &high_, &inverse_norm_, &outside_})
+      v->resize(tableau_.packs());
     for (Vector* v : {&w_, &pivots_, &work_}) v->resize(first_);
     for (Vector* v : {&multipliers_, &misses_}) v->resize(L::Packs(n_ + 1));
   }
@@ -302,7 +304,8 @@ class ActiveSet {
       }
       for (int k = 0; k < set_.size(); ++k) {
         const auto [column, sign, _] = members_[k];
-        const double lack = RowOf(column) < rows_ ? At(data_.lack, kkt_.Place(RowOf(column)), 0) : 0;
+        const double lack =
+            RowOf(column) < rows_ ? At(data_.lack, kkt_.Place(RowOf(column)), 0) : 0;
         At(misses_, k) = sign * At(inverse_norm_, column) * lack;
       }
       for (int i = 0; i < n_; ++i) At(work_, i) = -weight_ * At(data_.lack, i, 0);
@@ -322,7 +325,8 @@ class ActiveSet {
     Clear(rays_.y);
     AddMultiplier(rays_.y, entering, 1);
     for (int pass = 0; pass < 2; ++pass) {
-      for (int k = 0; k < set_.size(); ++k) AddMultiplier(rays_.y, members_[k], -At(set_.within, k));
+      for (int k = 0; k < set_.size(); ++k)
+        AddMultiplier(rays_.y, members_[k], -At(set_.within, k));
       work_ = set_.beyond;
       set_.Split(work_.data());
     }

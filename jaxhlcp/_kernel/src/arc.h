@@ -210,8 +210,8 @@ class Arc {
       const T lag = T(p_.settings.lag), wide = T(p_.settings.neighbourhood);
       const T share = std::max(wide * theta, T(p_.settings.least_neighbourhood));
       const Pack ceiling = p_.smoothed ? L::All(lag) : mu * std::min(T(1), lag * (1 - theta));
-      const Mask allowed = wanting & (least > 0) & (total <= count_ * ceiling) &
-                           (least * count_ >= share * total);
+      const Mask allowed =
+          wanting & (least > 0) & (total <= count_ * ceiling) & (least * count_ >= share * total);
       for (int k = 0; k < kOrder; ++k) chosen[k] = allowed ? powers[k] : chosen[k];
       wanting &= ~allowed;
     }

@@ -112,8 +112,9 @@ class Dense {
     for (int k = 0; k < count_; ++k) all[free_[k]] = block[k];
   }
 
-  // Returns M and sets q, so that s = Mx − q in scaled units. If R is singular, they are not finite.
-  // Until `Forget`, one problem's vertices are then solved through a block of M, which is quicker.
+  // Returns M and sets q, so that s = Mx − q in scaled units. If R is singular, they are not
+  // finite. Until `Forget`, one problem's vertices are then solved through a block of M, which is
+  // quicker.
   const Matrix<L>& MakeExplicit(const Scaling<L>& scale, Vector& q) {
     if (!explicit_) explicit_ = std::make_unique<Explicit>(n_);
     Matrix<L>& M = explicit_->lcp.Q;
@@ -194,7 +195,8 @@ class Dense {
     const int count = count_, packs = L::Packs(count);
     const int* free = free_.data();
     Clear(first_);
-    for (int k = 0; k < count; ++k) L::Entries(first_.data())[k] = L::Entries(right_.data())[free[k]];
+    for (int k = 0; k < count; ++k)
+      L::Entries(first_.data())[k] = L::Entries(right_.data())[free[k]];
     for (int i = 0; i < count; ++i) {
       K[i][packs - 1] = Pack{};
       const Entry* in = &Q(free[i], 0);

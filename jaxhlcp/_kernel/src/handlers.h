@@ -50,8 +50,8 @@ struct Call {
     // The numbers come in the order of `jaxhlcp_settings`.
     const double* next = table("settings", 1).data;
 #define JAXHLCP_NEXT(name) *next++,
-    return {JAXHLCP_SETTINGS(JAXHLCP_NEXT) table("trials", 2), table("bold", 3), table("careful", 3),
-            table("cuts", 1)};
+    return {JAXHLCP_SETTINGS(JAXHLCP_NEXT) table("trials", 2), table("bold", 3),
+            table("careful", 3), table("cuts", 1)};
 #undef JAXHLCP_NEXT
   }
 
@@ -74,9 +74,9 @@ struct SolveHandler {
     const Vectors<T> vectors{c.In(kRest),     c.In(kRest + 1), c.In(kRest + 2),    c.In(kRest + 3),
                              c.In(kRest + 4), c.In(kRest + 5), c.Flag("two_sided")};
     auto counts = [&](int i) { return View<int32_t>(c.Result(i)); };
-    return c.template Run<Passes>(SolveJob<T>{c.ReadSettings(), c.ReadMatrices(), vectors, c.Flag("scaling"), c.Out(0),
-                                              c.Out(1), c.Out(2), c.Out(3), c.Out(4), c.Out(5),
-                                              counts(6), counts(7), counts(8)});
+    return c.template Run<Passes>(SolveJob<T>{
+        c.ReadSettings(), c.ReadMatrices(), vectors, c.Flag("scaling"), c.Out(0), c.Out(1),
+        c.Out(2), c.Out(3), c.Out(4), c.Out(5), counts(6), counts(7), counts(8)});
   }
 };
 
@@ -84,10 +84,10 @@ struct SolveHandler {
 struct SensitivityHandler {
   template <class T>
   static bool Handle(const Call<T>& c) {
-    return c.template Run<Sensitivity>(SensitivityJob<T>{
-        c.ReadSettings(), c.ReadMatrices(), c.In(kRest), c.In(kRest + 1), c.In(kRest + 2),
-        c.In(kRest + 3), c.In(kRest + 4), c.In(kRest + 5), c.Result(0).dimensions()[1],
-        c.Flag("transposed"), c.Out(0)});
+    return c.template Run<Sensitivity>(
+        SensitivityJob<T>{c.ReadSettings(), c.ReadMatrices(), c.In(kRest), c.In(kRest + 1),
+                          c.In(kRest + 2), c.In(kRest + 3), c.In(kRest + 4), c.In(kRest + 5),
+                          c.Result(0).dimensions()[1], c.Flag("transposed"), c.Out(0)});
   }
 };
 

@@ -31,7 +31,8 @@ class HighOrder {
     }
     if constexpr (!Structure::kProgram) {
       p.system.matrix.Forget();
-      if (const Mask left = progress.running & ~p.smoothed; pivotable() && L::Any(left)) Pivot(left);
+      if (const Mask left = progress.running & ~p.smoothed; pivotable() && L::Any(left))
+        Pivot(left);
     }
     const Table& plan = careful ? p.settings.careful : p.settings.bold;
     for (int start = 0; start < plan.rows && L::Any(progress.running); ++start) {

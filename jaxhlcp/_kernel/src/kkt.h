@@ -167,7 +167,12 @@ class Kkt {
   // Most QPs never need these.
   struct Factors {
     Factors(int order, int m, int n, int packs)
-        : lu(order), B(m, n), left(packs), right(packs), reciprocal(packs), reduced(L::Packs(order)) {}
+        : lu(order),
+          B(m, n),
+          left(packs),
+          right(packs),
+          reciprocal(packs),
+          reduced(L::Packs(order)) {}
 
     Lu<L> lu;
     Matrix<L> B;
@@ -223,7 +228,8 @@ class Kkt {
       ++count;
     }
     if (const int64_t stride = f.B.stride(); count > 0) {
-      Update<L>{&f.B(0, 0), 1, stride * L::kWidth, f.B[0], stride, K[0], K.stride(), count}.Run(n_, z_);
+      Update<L>{&f.B(0, 0), 1, stride * L::kWidth, f.B[0], stride, K[0], K.stride(), count}.Run(n_,
+                                                                                                z_);
     }
     for (int i = 0; i < padded; ++i) {
       for (int j = 0; j < z_; ++j) K[i][j] = -f.costs * left[i] * K[i][j] * f.right[j];

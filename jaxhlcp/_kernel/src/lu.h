@@ -72,7 +72,9 @@ class Lu {
     }
     auto subtract = [&](int top, int bottom, int begin, int end) {
       if (begin == end) return;
-      Update<L>{&a_(top, begin), a_.stride() * L::kEntries, 1, B[begin], B.stride(), B[top], B.stride(), end - begin}
+      Update<L>{
+          &a_(top, begin), a_.stride() * L::kEntries, 1, B[begin], B.stride(), B[top], B.stride(),
+          end - begin}
           .Run(bottom - top, B.packs());
     };
     for (int top = 0; top < n_; top += 4) {

@@ -31,7 +31,8 @@ class Matrix {
   const Entry& operator()(int row, int column) const { return L::Entries((*this)[row])[column]; }
 
   void Read(Array<const T> array, Group group) {
-    for (int i = 0; i < rows_; ++i) Load<L>(array, group, int64_t{i} * columns_, columns_, (*this)[i]);
+    for (int i = 0; i < rows_; ++i)
+      Load<L>(array, group, int64_t{i} * columns_, columns_, (*this)[i]);
   }
 
   // Raises `of_rows` and `of_columns` to the largest entries of |diag(left)·M·diag(right)|.

@@ -110,7 +110,8 @@ class Passes {
     for (auto [from, to] : {std::pair{&p.b, &b}, {&p.lb, &lb}, {&p.ub, &ub}}) {
       data_.system.Write(*from, {to->data()}, kOnly);
     }
-    const Recast<T> lp = p.system.matrix.Pose(question, p.system.scale, b.data(), lb.data(), ub.data());
+    const Recast<T> lp =
+        p.system.matrix.Pose(question, p.system.scale, b.data(), lb.data(), ub.data());
     Data<L, Kkt<L>> data(lp.matrices(), lp.vectors(), job_.settings);
     data.Read(kOnly);
     HighOrder<L, Kkt<L>> method(data);

@@ -11,7 +11,11 @@ class Problem {
   JAXHLCP_USE_LAYOUT(L);
 
   explicit Problem(Data<L, Structure>& data)
-      : data(data), system(data.system), settings(system.settings), packs(data.packs), matrices_(packs) {
+      : data(data),
+        system(data.system),
+        settings(system.settings),
+        packs(data.packs),
+        matrices_(packs) {
     for (Vector* v : {&b, &lb, &ub, &target, &origin, &lack_}) v->resize(packs);
   }
 

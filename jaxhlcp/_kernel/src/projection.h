@@ -46,7 +46,8 @@ class Projection {
         in_[j] = right[j] * next;
         out_[j] = Pack{};
       }
-      if (step > 0 || p_.data.vectors.lb || p_.data.vectors.ub) M.AddProduct(1, in_.data(), out_.data());
+      if (step > 0 || p_.data.vectors.lb || p_.data.vectors.ub)
+        M.AddProduct(1, in_.data(), out_.data());
       Pack along{}, across{};
       for (int j = 0; j < p_.packs; ++j) {
         const Pack next = b[j] - left[j] * out_[j];

@@ -59,7 +59,9 @@ class Rays {
         Pack end = (slope_[j] > 0 ? data_.ub[j] : data_.lb[j]) / system.scale.x[j];
         if (descent && j < system.matrix.cost_packs()) end = inf;
         const Mask finite = L::Abs(end) < inf;
-        margin -= finite ? slope_[j] * end : L::Abs(slope_[j]) <= slope_tol * size_[j] ? Pack{} : inf;
+        margin -= finite                                      ? slope_[j] * end
+                  : L::Abs(slope_[j]) <= slope_tol * size_[j] ? Pack{}
+                                                              : inf;
         doubt += finite ? size_[j] * L::Abs(end) : Pack{};
       }
     }

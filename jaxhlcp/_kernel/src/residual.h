@@ -129,13 +129,15 @@ class Data {
       const Pack largest = top[j < costs] + shared, off = L::Abs(lack[j]) * weight_[j];
       const Pack slack = horizontal ? Pack{} : L::Abs(s[j]) * weight_[j];
       const Pack own = (terms_[j] + L::Abs(b[j])) * weight_[j] + slack;
-      const Pack floor = off <= T(settings.excusable) * load ? T(settings.rounding) * largest : Pack{};
+      const Pack floor =
+          off <= T(settings.excusable) * load ? T(settings.rounding) * largest : Pack{};
       residual = Max(residual, off / Max(Min(own, load + slack), floor));
       error = Max(error, off / Max(own, largest));
       poison += off * T(0);
     }
     residual = L::Largest(residual) + L::Sum(poison);
-    if constexpr (Structure::kProgram) residual = Max(residual, ObjectiveDoubt() / T(settings.nearly));
+    if constexpr (Structure::kProgram)
+      residual = Max(residual, ObjectiveDoubt() / T(settings.nearly));
     // JAX rounds in another way, so a point only counts as within `tol` with room to spare.
     return residual <= T(0.8) * tol ? L::Largest(error) : residual / T(0.8);
   }
@@ -149,7 +151,8 @@ class Data {
       cheapest = b[j] != 0 ? Min(cheapest, L::Abs(b[j])) : cheapest;
       size = Max(size, L::Abs(x[j]));
     }
-    for (int j = costs; j < packs; ++j) worth += L::Abs(x[j]) * (L::Abs(lack[j]) + L::kEps * terms_[j]);
+    for (int j = costs; j < packs; ++j)
+      worth += L::Abs(x[j]) * (L::Abs(lack[j]) + L::kEps * terms_[j]);
     const Pack floor = L::Least(cheapest) * L::Largest(size);
     return L::Sum(worth) / (L::Sum(linear) + L::Abs(L::Sum(quadratic)) + floor);
   }

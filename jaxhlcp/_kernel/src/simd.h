@@ -184,10 +184,10 @@ template <class T>
 using Within = Layout<T, false>;
 
 // Brings a layout's types into a class.
-#define JAXHLCP_USE_LAYOUT(L)      \
-  using T = typename L::T;         \
-  using Pack = typename L::Pack;   \
-  using Mask = typename L::Mask;   \
+#define JAXHLCP_USE_LAYOUT(L)                       \
+  using T = typename L::T;                          \
+  using Pack = typename L::Pack;                    \
+  using Mask = typename L::Mask;                    \
   using Entry [[maybe_unused]] = typename L::Entry; \
   using Vector [[maybe_unused]] = typename L::Vector
 

@@ -59,7 +59,8 @@ class System {
       return;
     }
     const Vector& columns = of_Q ? scale.x : scale.s;
-    const Vector &left = transposed ? columns : scale.row, &right = transposed ? scale.row : columns;
+    const Vector &left = transposed ? columns : scale.row,
+                 &right = transposed ? scale.row : columns;
     for (int j = 0; j < packs; ++j) in_[j] = right[j] * u[j], value[j] = size[j] = Pack{};
     if (of_Q) {
       matrix.AddQ(transposed, in_.data(), value.data(), size.data());

@@ -35,7 +35,8 @@ class VertexSearch {
       Flip(on, since_fewest > T(settings.block_flips));
       Mask promising = count < T(settings.quick_fall) * fewest;
       if (tries < settings.few_tries) {
-        promising |= (count <= T(settings.few_violations)) & (count <= (tries == 1 ? count : fewest));
+        promising |=
+            (count <= T(settings.few_violations)) & (count <= (tries == 1 ? count : fewest));
       }
       if (last) promising = tries < settings.last_steps ? ~Mask{} : Mask{};
       hopeless |= on & clean & sharp;

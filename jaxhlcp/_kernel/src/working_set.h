@@ -15,7 +15,11 @@ class WorkingSet {
   using Vector = L::Vector;
 
   explicit WorkingSet(int n)
-      : within(L::Packs(n + 1)), beyond(L::Packs(n)), W_(n + 1, n), N_(n + 1, n), packs_(L::Packs(n)) {}
+      : within(L::Packs(n + 1)),
+        beyond(L::Packs(n)),
+        W_(n + 1, n),
+        N_(n + 1, n),
+        packs_(L::Packs(n)) {}
 
   int size() const { return size_; }
   void Reset() { size_ = 0; }

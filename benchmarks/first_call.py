@@ -1,0 +1,43 @@
+"""The first call: tracing, compiling and running, each in a new process with JAX already up."""
+
+import functools
+import subprocess
+import sys
+
+import jax
+import qpax
+
+from benchmarks import measure, problems, solvers
+
+_TASKS = "LCP", "QP", "QP's gradient"
+_SOLVERS = "kernel", "loop", "qpax"
+
+
+def _first_call(task: str, solver: str) -> float:
+    jax.config.update("jax_enable_x64", True)
+    case = problems.lcp(16, 64) if task == "LCP" else problems.qp(16, 32, 64)
+    gradient = task == _TASKS[-1]
+    function = functools.partial(solvers.solution, case, solver == "kernel")
+    if solver == "qpax":
+        solve = qpax.solve_qp_primal if gradient else None
+        function = functools.partial(solvers.qpax_solution, solve=solve)
+    program = jax.jit(jax.grad(lambda arrays: function(arrays).sum()) if gradient else function)
+    arrays = jax.device_put(case.arrays)
+    jax.block_until_ready(jax.numpy.linalg.cholesky(jax.numpy.eye(2)))
+    return measure.seconds(lambda: program(arrays))
+
+
+def main() -> None:
+    if sys.argv[1:]:
+        print(_first_call(*sys.argv[1:]))
+        return
+    print(measure.hardware())
+    measure.header("seconds", *_SOLVERS)
+    command = [sys.executable, "-m", "benchmarks.first_call"]
+    for task in _TASKS:
+        runs = [[subprocess.check_output([*command, task, k]) for k in _SOLVERS] for _ in range(2)]
+        measure.row((task, *(min(map(float, each)) for each in zip(*runs, strict=True))))
+
+
+if __name__ == "__main__":
+    main()
