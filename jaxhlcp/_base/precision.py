@@ -9,6 +9,7 @@ from jax.typing import DTypeLike
 class Precision(NamedTuple):
     """Constants for one dtype. Sizes refer to the scaled problem, whose entries are near 1."""
 
+    dtype: type
     eps: float
     tiny: float
     # The default relative residual.
@@ -61,6 +62,7 @@ class Precision(NamedTuple):
 
 
 _FLOAT64 = Precision(
+    dtype=np.float64,
     eps=float(np.finfo(np.float64).eps),
     tiny=float(np.finfo(np.float64).tiny),
     tol=1e-9,
@@ -84,6 +86,7 @@ _FLOAT64 = Precision(
     ray_tol=1e-12,
 )
 _FLOAT32 = Precision(
+    dtype=np.float32,
     eps=float(np.finfo(np.float32).eps),
     tiny=float(np.finfo(np.float32).tiny),
     tol=1e-5,

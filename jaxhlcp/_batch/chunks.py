@@ -83,8 +83,9 @@ def _drain(work: Work[T], chunk: int, results: T, data: Any, pending: Flag | Non
         unfinished &= index < size
         results = jax.tree.map(lambda old, new: old.at[index].set(new, mode="drop"), results, found)
         ring = ring.at[positions(head + length, unfinished)].set(index, mode="drop")
-        length = jnp.maximum(length - chunk, 0) + unfinished.sum(dtype=jnp.int32)
-        return _Queue(ring, (head + chunk) % size, length), results
+        taken = jnp.minimum(length, chunk)
+        length += unfinished.sum(dtype=jnp.int32) - taken
+        return _Queue(ring, (head + taken) % size, length), results
 
     everyone = jnp.arange(size, dtype=jnp.int32)
     queue = _Queue(everyone, jnp.int32(0), jnp.int32(size))

@@ -42,7 +42,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--native",
         action=argparse.BooleanOptionalAction,
-        help="insist on the compiled CPU kernel, or never use it (default: where it pays)",
+        help="insist on the compiled CPU kernel, or never use it (default: where there is one)",
     )
     add("--version", action="version", version=f"jaxhlcp {__version__}")
     return parser

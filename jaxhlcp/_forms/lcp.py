@@ -56,7 +56,8 @@ def solve(
         smoothing: μ > 0 gives the point where x·s = μ, and its derivative. It may be traced, and
             its axes are batch axes.
         autodiff: "reverse" uses `jax.custom_vjp`. With "forward", `jvp` and `jacfwd` work too.
-        throw: Raise if any problem is not solved, under `jit` too. This calls back to the host.
+        throw: Raise if a problem is not solved or its derivative fails, under `jit` too. This calls
+            back to the host, which JAX's persistent compilation cache cannot keep.
         record: Keep each step's μ, δ, θ and residual in `history`.
         chunk_size: Work on at most this many problems at once, to bound the memory.
     """

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxhlcp._base.types import Columns, Flag, Vector
-from jaxhlcp._batch.control import if_any
+from jaxhlcp._batch.control import if_any, tie
 from jaxhlcp._kernel import loader
 from jaxhlcp._kernel.settings import attributes
 from jaxhlcp._loop.options import Options
@@ -90,4 +90,5 @@ def _call(
     arrays = (jnp.zeros(0, dtype) if a is None else a for a in (*operands.arrays, *given))
     kernel = cast(loader.Kernel, loader.load())
     call = jax.ffi.ffi_call(target, [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in like])
-    return call(*arrays, **attributes(kernel, operands, len(like[0]), dtype, options), **more)
+    results = call(*arrays, **attributes(kernel, operands, len(like[0]), dtype, options), **more)
+    return tie(results, like)

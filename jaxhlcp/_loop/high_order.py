@@ -38,8 +38,8 @@ class HighOrder(Method):
     """The default method. It scales the problem, needs no κ, and ends on an exact vertex.
 
     Attributes:
-        native: Whether to use the compiled CPU kernel. `None` uses it where it is there and
-            pays, `False` never does, and `True` raises if it cannot be used.
+        native: Whether to use the compiled CPU kernel. `None` uses it where there is one,
+            `False` never does, and `True` raises if it cannot be used.
     """
 
     native: bool | None = None

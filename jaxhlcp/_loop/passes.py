@@ -35,7 +35,7 @@ _LARGER = 16
 
 def solve(blank: Result, data: Data, init: Point | None, options: Options) -> Result:
     """Solve a batch with the loop."""
-    # The paper's methods, and a record of the path, must not change horses.
+    # The paper's methods and a recorded path get no second try, and so the stable factorization.
     hasty = None if options.method._absolute or options.record else data.Q.hasty()
     first = data if hasty is None else dataclasses.replace(data, Q=hasty)
     shared = equilibrate(data) if batch_size((data.Q, data.R)) == 1 else None
@@ -96,7 +96,7 @@ def _second(options: Options, old: _Inquiry, data: Data, turn: Turn) -> tuple[_I
     recast = Data(M, MinusIdentity(), *box, mu, two_sided=True)
     patient = careful(options, problem.precision)
 
-    def look(x: Vector) -> tuple[Flag, Number, Vector]:
+    def look(x: Vector) -> tuple[Flag, Vector]:
         is_ray, certificate = certify(problem, x[:, answer], descent)
         return is_ray & ~again, certificate
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Shaped
 
 from jaxhlcp._base.precision import Precision
@@ -123,7 +124,7 @@ class Matrix(Operator):
 
     def shift(self, usual: float, sharp: Flag, constants: Precision) -> Vector:
         """What to add to the diagonal: the `usual` shift, or the least that will do if `sharp`."""
-        return jnp.where(sharp[:, None], constants.sharp_shift, usual)
+        return jnp.where(sharp[:, None], constants.sharp_shift, np.array(usual, constants.dtype))
 
     def hasty(self) -> Self | None:
         """The same matrices with a factorization that is quicker and less stable, if there is one."""

@@ -81,8 +81,7 @@ class Pencil(NamedTuple):
 
     def shift(self, usual: float) -> Vector:
         """How far `inverse` moves the weights."""
-        dtype = self.w.x.dtype
-        return self.system.Q.shift(usual, jnp.asarray(self.sharp), precision(dtype)).astype(dtype)
+        return self.system.Q.shift(usual, jnp.asarray(self.sharp), precision(self.w.x.dtype))
 
     def inverse(self, usual: float) -> Inverse:
         """Factor K, with the weights moved inside (0, 1), where it is regular for a P*(κ) pair."""

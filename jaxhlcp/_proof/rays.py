@@ -69,6 +69,6 @@ def _is_ray(problem: Problem, y: Vector, as_free: Mask) -> Flag:
         end = jnp.where(slope > 0, most, least)
         finite = jnp.isfinite(end)
         # Towards an infinite end, only a slope within rounding is allowed.
-        margin -= jnp.where(finite, slope * end, jnp.where(abs(slope) <= tol * size, 0.0, jnp.inf))
+        margin -= jnp.where(finite | ~(abs(slope) <= tol * size), slope * end, 0.0)
         doubt += jnp.where(finite, size * abs(end), 0.0)
     return (margin - MARGIN * tol * doubt).sum(-1) > 0

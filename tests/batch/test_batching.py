@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from reference import close, complementary, definite, lcp_error, planted_hlcp, planted_lcp
 
-from jaxhlcp import HighOrder, solve, solve_lcp, solve_qp
+from jaxhlcp import HighOrder, solve, solve_lcp, solve_lp, solve_qp
 
 
 def test_broadcasting_and_nested_vmap_agree(rng, method):
@@ -59,6 +59,17 @@ def test_chunks_with_a_few_hard_problems(rng):
     close(sol.x[~hard], x[~hard])
     K = np.where(x[:, None] > 0, Q, R)[~hard]
     close(gradient[~hard], np.linalg.solve(K.mT, (x[~hard] > 0)[..., None] * 1.0)[..., 0])
+
+
+def test_more_hard_programs_than_one_chunk_holds(method):
+    """Each is asked up to three questions, and so goes round the second pass's queue."""
+    kind = np.arange(35) % 3
+    c, h = (
+        np.where(kind == 2, 1.0, -1.0)[:, None],
+        np.c_[kind * 0 + 1.0, np.where(kind == 1, -2, np.inf)],
+    )
+    sol = solve_lp(c, [[1.0], [-1.0]], h, method=method)
+    np.testing.assert_array_equal(sol.status, kind)
 
 
 def test_empty_batches_and_empty_problems():

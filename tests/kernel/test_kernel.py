@@ -22,7 +22,7 @@ from reference import (
 from jaxhlcp import HighOrder, solve, solve_lcp, solve_lp, solve_qp
 from jaxhlcp._kernel import loader
 
-pytestmark = [pytest.mark.kernel, pytest.mark.usefixtures("kernel")]
+pytestmark = pytest.mark.usefixtures("kernel")
 NATIVE = HighOrder(native=True)
 # Vectors across problems, with batches that fill no whole number of them, and within one.
 SHAPES = [(1, 1), (1, 5), (19, 3), (35, 13), (3, 41), (2, 130)]

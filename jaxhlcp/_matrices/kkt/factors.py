@@ -97,8 +97,8 @@ def stable(pencil: Pencil) -> Inverse:
     zeros = jnp.zeros((1, C.shape[1], C.shape[1]), C.dtype)
     whole = concatenate([concatenate([corner, C.mT], 2), concatenate([-C, zeros], 2)])
     whole = reduced(left)[:, :, None] * whole * reduced(right)[:, None, :]
-    rows = jnp.where(pencil.sharp[:, None] & kkt.primal[:, : whole.shape[1]], COST_ROWS, 1.0)
-    rows = rows.astype(C.dtype)
+    costs = pencil.sharp[:, None] & kkt.primal[:, : whole.shape[1]]
+    rows = jnp.where(costs, COST_ROWS, jnp.ones((), C.dtype))
     factors = lu_factor(rows[:, :, None] * (whole + diagonal_matrix(reduced(diagonal))))
 
     def inverse(rhs: Vector) -> Vector:
