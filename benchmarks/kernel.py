@@ -1,4 +1,4 @@
-"""The CPU kernel: the latency of one problem, the gain from a second core, and the gradient's cost."""
+"""The CPU kernel: its latency, its gain from a second core, and the cost of a gradient."""
 
 import functools
 import json

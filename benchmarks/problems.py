@@ -45,7 +45,7 @@ def hlcp(n: int, batch: int) -> Case:
 
 
 def qp(n: int, m: int, batch: int, linear: bool = False, infeasible: int = 0) -> Case:
-    """Normal rows that leave a random point inside. Two conflict in one of `infeasible` problems."""
+    """Normal rows around a random point. Two conflict in one of `infeasible` problems."""
     rng, (P, q) = np.random.default_rng(m), lcp(n, batch).arrays.values()
     G = rng.standard_normal((batch, m, n))
     h = np.matvec(G, rng.standard_normal((batch, n))) + rng.uniform(0.1, 1, (batch, m))

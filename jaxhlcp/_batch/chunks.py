@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxhlcp._base.types import Flag
+from jaxhlcp._base.types import Count, Flag
 from jaxhlcp._batch.axis import batch_size, gather
 from jaxhlcp._batch.control import repeat
 from jaxhlcp._batch.platforms import by_platform, deferred
@@ -20,8 +20,9 @@ T = TypeVar("T")
 _CACHE_BYTES = 2**19
 # Past this many problems, the cost of starting each operation no longer shows.
 _MOST_PROBLEMS = 128
-# While others wait, a chunk stops when one in this many of its problems is left.
-_STRAGGLER_SHARE = 8
+# While others wait, a chunk stops once most of it is done, if starting the rest again costs no
+# more than this many steps of the whole chunk.
+_SPARE_STEPS = 1.25
 
 
 class Turn(NamedTuple):
@@ -29,8 +30,12 @@ class Turn(NamedTuple):
 
     # False for the padding of the last chunk.
     real: Flag
-    # How many problems it may leave unfinished.
-    leave: Int[Array, ""]
+    others_wait: Flag
+
+    def goes_on(self, running: Flag, steps: Count) -> Flag:
+        """Whether to step on, when the `running` problems have taken this many `steps`."""
+        lost = jnp.where(running, jnp.maximum(steps, 3), 0).sum(dtype=jnp.int32)
+        return lost > jnp.where(self.others_wait, jnp.int32(_SPARE_STEPS * len(running)), 0)
 
 
 # (results so far, data, turn) → (new results, which problems need another turn)
@@ -68,7 +73,7 @@ class _Queue(NamedTuple):
 def _drain(work: Work[T], chunk: int, results: T, data: Any, pending: Flag | None) -> T:
     size = batch_size(results)
     if pending is None and chunk == size:
-        return work(results, data, Turn(jnp.ones(size, bool), jnp.int32(0)))[0]
+        return work(results, data, Turn(jnp.ones(size, bool), jnp.bool(False)))[0]
     slots = jnp.arange(chunk, dtype=jnp.int32)
 
     def positions(start: Array, chosen: Flag) -> Int[Array, " chunk"]:
@@ -78,8 +83,9 @@ def _drain(work: Work[T], chunk: int, results: T, data: Any, pending: Flag | Non
     def turn(state: tuple[_Queue, T]) -> tuple[_Queue, T]:
         (ring, head, length), results = state
         index = jnp.where(slots < length, ring[(head + slots) % size], size)
-        leave = jnp.where(length > chunk, jnp.int32(chunk // _STRAGGLER_SHARE), 0)
-        found, unfinished = work(*gather((results, data), index), Turn(index < size, leave))
+        found, unfinished = work(
+            *gather((results, data), index), Turn(index < size, length > chunk)
+        )
         unfinished &= index < size
         results = jax.tree.map(lambda old, new: old.at[index].set(new, mode="drop"), results, found)
         ring = ring.at[positions(head + length, unfinished)].set(index, mode="drop")

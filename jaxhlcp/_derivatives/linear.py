@@ -68,7 +68,7 @@ def _report(failed: Bool[Array, "batch columns"]) -> np.ndarray[Any, Any]:
     if len(which):
         raise SolveError(
             f"The derivative of {len(which)} of {len(failed)} problems failed its residual check, "
-            f"first at flat index {which[0]}. The quantity is not unique, or the active constraints "
+            f"first at flat index {which[0]}. The quantity is not unique, or the constraints "
             "are too nearly dependent. Use float64, pass `smoothing`, or add curvature."
         )
     return np.asarray(failed)

@@ -51,5 +51,5 @@ def triangular_cost(P: Any) -> str | None:
         return None
     return (
         "P is triangular. Only its symmetric part counts, so its off-diagonal entries are halved. "
-        "If it is one triangle of a symmetric matrix, as OSQP takes it, pass P + P.T - diag(diag(P))."
+        "If it is half of a symmetric matrix, as OSQP takes it, pass P + P.T - diag(diag(P))."
     )

@@ -42,7 +42,7 @@ def excess(problem: Problem, point: Iterate) -> tuple[Sides, Number]:
 def product_change(terms: list[Iterate], products: Sides, mu: Number) -> Sides:
     """The right-hand side of the equation for the next power of θ, after these `terms`."""
     mean = mu[:, None, None]
-    change = (mean - 2 * products, products - mean, 0.0)[min(len(terms), 2)]
+    change = (mean - 2 * products, products - mean, jnp.zeros_like(mean))[min(len(terms), 2)]
     return change - sum(a.gap * b.z for a, b in zip(terms, reversed(terms), strict=True))
 
 
@@ -76,7 +76,8 @@ def longest_step(
             jnp.where(bounded, ratio, 0.0),
         ),
         (np.array(np.inf, dtype), np.zeros((), dtype)),
-        lambda a, b: (lax.min(a[0], b[0]), a[1] + b[1]),
+        # This comparison skips NaN, which the sum shows, and is quicker than `min`.
+        lambda a, b: (lax.select(b[0] < a[0], b[0], a[0]), a[1] + b[1]),
         (1, 2),
     )
     share = np.maximum(NEIGHBOURHOOD * thetas, LEAST_NEIGHBOURHOOD)[None]

@@ -30,7 +30,7 @@ class Pass(NamedTuple):
     limit: int | None = None
     convex: Flag | None = None
     # Tests x for a ray of another problem. A run ends as `INFEASIBLE` with the first certificate.
-    certify: Callable[[Vector], tuple[Flag, Number, Vector]] | None = None
+    certify: Callable[[Vector], tuple[Flag, Vector]] | None = None
 
 
 class _Progress(NamedTuple):
@@ -63,7 +63,9 @@ def run(
     zero, unknown = jnp.zeros_like(status), jnp.full_like(x[:, 0], jnp.inf)
     status = jnp.where(status == RUNNING, start_status, status)
     no_ray = jnp.zeros_like(x if extra.certify is None else jax.eval_shape(extra.certify, x)[1])
-    start = _Progress(Checked(x, jnp.zeros_like(x), unknown, unknown), status, *[zero] * 3, no_ray)
+    start = _Progress(
+        Checked(x, jnp.zeros_like(x), unknown, unknown), status, zero, zero, zero, no_ray
+    )
 
     def trip(state: tuple[Any, _Progress, History | None]) -> tuple[Any, _Progress, History | None]:
         method, old, history = state
@@ -82,7 +84,7 @@ def run(
         return method, select(active, new, old), history
 
     def unfinished(state: tuple[Any, _Progress, History | None]) -> Flag:
-        return (state[1].status == RUNNING).sum(dtype=jnp.int32) > turn.leave
+        return turn.goes_on(state[1].status == RUNNING, state[1].factorizations)
 
     state = method, start, blank_history(x, options.recorded)
     _, end, history = repeat(unfinished, trip, state, (problem, init, status))

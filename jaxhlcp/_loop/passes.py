@@ -100,7 +100,7 @@ def _second(options: Options, old: _Inquiry, data: Data, turn: Turn) -> tuple[_I
         is_ray, certificate = certify(problem, x[:, answer], descent)
         return is_ray & ~again, certificate
 
-    whole = Turn(turn.real, jnp.int32(0))
+    whole = Turn(turn.real, jnp.bool(False))
     found, error = run(recast, None, equilibrate(recast), patient, whole, Pass(certify=look))
     y, proven = found.x[:, answer], found.status == int(Status.INFEASIBLE)
     status, ended = found.status, jnp.ones_like(proven)

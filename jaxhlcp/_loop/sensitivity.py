@@ -36,7 +36,7 @@ class _Attempt(NamedTuple):
     u: Columns
     lack: Float[Array, "batch columns"]
     exact: Bool[Array, "batch columns"]
-    count: Count
+    tries: Count
 
 
 def _solve_chunk(
@@ -47,7 +47,7 @@ def _solve_chunk(
     given = abs(columns).max(-1)
 
     def attempt(old: _Attempt) -> _Attempt:
-        sharp = old.count > 0
+        sharp = old.tries > 0
         inverse = pencil._replace(sharp=sharp[None]).inverse(constants.derivative_shift)
 
         def column(rhs: Vector) -> tuple[Any, ...]:
@@ -59,9 +59,9 @@ def _solve_chunk(
         left = jnp.where(old.lack <= constants.consistent * given, old.lack, given)
         taken = ~sharp | (~old.exact & exact & (shifted <= SHIFT_SHARE * left))
         u = jnp.where(taken[..., None], u, old.u)
-        return _Attempt(u, lack, exact | (given == 0), old.count + 1)
+        return _Attempt(u, lack, exact | (given == 0), old.tries + 1)
 
     zero = jnp.zeros_like(columns[..., 0])
     start = _Attempt(columns, zero, zero > 0, jnp.int32(0))
-    end = repeat(lambda last: (last.count < 2) & ~last.exact.all(), attempt, start, matrices)
+    end = repeat(lambda last: (last.tries < 2) & ~last.exact.all(), attempt, start, matrices)
     return end.u, jnp.zeros_like(turn.real)

@@ -114,7 +114,7 @@ def _tridiagonal_solve(rows: Diagonals, rhs: Vector) -> Vector:
     """Solve with pivoting. A GPU has it only with `perturb_singular`, and a TPU not at all."""
 
     def by_library(perturb: bool) -> Callable[[], Vector]:
-        arrays = *jnp.unstack(rows, axis=1), rhs[..., None]
+        arrays = rows[:, 0], rows[:, 1], rows[:, 2], rhs[..., None]
         return lambda: lax.linalg.tridiagonal_solve(*arrays, perturb_singular=perturb)[..., 0]
 
     def by_panels() -> Vector:

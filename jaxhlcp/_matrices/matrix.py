@@ -127,7 +127,7 @@ class Matrix(Operator):
         return jnp.where(sharp[:, None], constants.sharp_shift, np.array(usual, constants.dtype))
 
     def hasty(self) -> Self | None:
-        """The same matrices with a factorization that is quicker and less stable, if there is one."""
+        """The same matrices with a quicker and less stable factorization, if there is one."""
         return None
 
     def guess(self, system: System, box: Box) -> Vector | None:

@@ -20,7 +20,7 @@ def on_backend(
     start: T,
     *arguments: Any,
 ) -> T:
-    """Call `kernel` or `loop` with `start` and the `arguments`. Only the one that runs is traced."""
+    """Call `kernel` or `loop` with `start` and the `arguments`. Only that one is traced."""
     native = options.method.native if isinstance(options.method, HighOrder) else False
     if native is False or not _has_kernel(*matrices, options, bool(native)):
         return deferred(loop, start, *arguments)

@@ -71,7 +71,7 @@ def test_chunk_size_bounds_what_cuda_factors():
 
 
 def test_cuda_factors_square_panels_and_pivots_tridiagonals():
-    """jaxlib loops over the batch for other shapes, and its plain tridiagonal solver has no pivots."""
+    """jaxlib loops over the batch for other shapes, and by default takes no pivots."""
     shapes = re.findall(
         r"@cusolver_getrf_ffi.*: \(tensor<\d+x(\d+)x(\d+)x", lowered(banded, ("cuda",))
     )

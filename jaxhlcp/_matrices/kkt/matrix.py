@@ -98,7 +98,7 @@ class KKT(Blocks, Matrix):
 
 
 def pose(scaling: Scaling, box: Box, primal: Mask, question: Count) -> Box:
-    """The vectors for each problem's `question`. The block that is to hold a ray gets its bounds."""
+    """The vectors for each problem's `question`. The block that is to hold a ray is bounded."""
     descent = (question == int(Question.DESCENT))[:, None]
     ray, (low, high) = primal == descent, directions(box)
     posed = Box(
