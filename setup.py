@@ -1,5 +1,6 @@
 """Builds the optional CPU kernel. The rest of the project's metadata is in pyproject.toml."""
 
+import importlib.metadata
 import importlib.util
 import os
 import platform
@@ -12,6 +13,9 @@ FLAGS = [
     "-std=c++17",
     "-O3",
     "-g0",
+    "-DNDEBUG",
+    # This refuses any part of Eigen whose licence is stricter than the MPL.
+    "-DEIGEN_MPL2_ONLY",
     "-ffp-contract=fast",
     "-fno-math-errno",
     "-fvisibility=hidden",
@@ -28,9 +32,11 @@ if platform.machine().lower() in ("x86_64", "amd64"):
 def extensions() -> list[Extension]:
     """The kernel's libraries. If one does not compile, the install goes on without it."""
     jaxlib = importlib.util.find_spec("jaxlib")
-    if jaxlib is None or jaxlib.origin is None:
+    eigen = next(iter(importlib.metadata.distributions(name="cmeel-eigen")), None)
+    if jaxlib is None or jaxlib.origin is None or eigen is None:
         return []
     headers = ["-isystem", str(Path(jaxlib.origin).parent / "include")]
+    headers += ["-isystem", str(eigen.locate_file("cmeel.prefix/include/eigen3"))]
     extra = os.environ.get("JAXHLCP_CXXFLAGS", "").split()
     return [
         Extension(

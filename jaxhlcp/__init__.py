@@ -12,6 +12,7 @@ from jaxhlcp._loop.feasible import Feasible
 from jaxhlcp._loop.high_order import HighOrder
 from jaxhlcp._loop.short_step import ShortStep
 from jaxhlcp._matrices.banded import Banded
+from jaxhlcp._matrices.triplets import Sparse
 from jaxhlcp._problem.solution import History, QPSolution, Solution, SolveError, Status
 
 __version__ = "0.1.0"
@@ -27,6 +28,7 @@ __all__ = [
     "ShortStep",
     "Solution",
     "SolveError",
+    "Sparse",
     "Status",
     "handicap",
     "is_monotone",

@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from jaxhlcp._forms import inputs
 from jaxhlcp._forms.inputs import Argument
-from jaxhlcp._matrices.banded import Banded
 
 Vector = Float[np.ndarray, " n"]
 # The null space of [Q R]: its vectors are (u, v) = basis @ w.
@@ -74,7 +73,7 @@ def _matrix(name: str, value: Argument, n: int | None) -> Float[np.ndarray, "n n
         raise ValueError(
             f"{name} must be one matrix with 1 to {_LARGEST} rows, not {matrix.shape}."
         )
-    matrix = matrix.to_dense() if isinstance(matrix, Banded) else matrix
+    matrix = inputs.dense(name, matrix)
     if isinstance(matrix, Tracer):
         raise TypeError(f"handicap needs the values of {name}. Call it outside jit, vmap and grad.")
     matrix = np.asarray(matrix, float)

@@ -6,7 +6,6 @@ from jaxtyping import Array, Bool, Float
 from jaxhlcp._base.arguments import real_number
 from jaxhlcp._forms import inputs
 from jaxhlcp._forms.inputs import Argument
-from jaxhlcp._matrices.banded import Banded
 from jaxhlcp._matrices.dense import EXACT
 
 Square = Float[Array, "*batch n n"]
@@ -61,7 +60,7 @@ def strongly_monotone(W: Argument, modulus: float = 0.01) -> Square:
         W: Unconstrained parameters of shape (..., n, n).
         modulus: A positive number. A change in q moves x by at most 1/modulus times as much.
     """
-    W = jnp.asarray(inputs.square("W", W, banded=False).array, inputs.float_type({"W": W}))
+    W = jnp.asarray(inputs.dense("W", inputs.square("W", W).array), inputs.float_type({"W": W}))
     L, U = jnp.tril(W), jnp.triu(W, 1)
     shift = real_number("modulus", modulus) * _identity_like(W)
     return jnp.matmul(L, L.mT, precision=EXACT) + (U - U.mT) + shift
@@ -75,8 +74,7 @@ def _dense_pair(Q: Argument, R: Argument) -> tuple[Square, Square]:
     shape = inputs.batch_shape({"Q": first, "R": second}) + first.array.shape[-2:]
 
     def dense(matrix: Argument) -> Square:
-        matrix = matrix.to_dense() if isinstance(matrix, Banded) else matrix
-        return jnp.broadcast_to(jnp.asarray(matrix, dtype), shape)
+        return jnp.broadcast_to(jnp.asarray(inputs.dense("", matrix), dtype), shape)
 
     Q = dense(first.array)
     return Q, -_identity_like(Q) if second is None else dense(second.array)

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from typing import Any
 
 import jax
@@ -48,13 +49,18 @@ def fixed_shape(name: str, shape: tuple[Any, ...]) -> None:
         )
 
 
+def is_sparse(value: object) -> bool:
+    """Whether this is one of SciPy's or JAX's sparse matrices."""
+    of_jax = sys.modules.get("jax.experimental.sparse")
+    return scipy.sparse.issparse(value) or (
+        of_jax is not None and isinstance(value, of_jax.JAXSparse)
+    )
+
+
 def real_array(name: str, value: Any) -> Any:
     """A JAX or NumPy array of real numbers. Nothing is moved to a device."""
-    if scipy.sparse.issparse(value):
-        raise TypeError(
-            f"{name} is a sparse matrix. Pass {name}.toarray() or, if it is the square matrix of "
-            f"an LCP or HLCP and has a narrow band, Banded.from_matrix({name})."
-        )
+    if is_sparse(value):
+        raise TypeError(f"{name} is a sparse matrix, and must be a dense array here.")
     try:
         traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
         array = jnp.asarray(value) if traced or isinstance(value, jax.Array) else np.asarray(value)

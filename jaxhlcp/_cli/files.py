@@ -28,6 +28,11 @@ _OTHER_FORMATS = {
 }
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
 
+# A .npz file holds a sparse matrix X by rows, as X_data, X_indices, X_indptr and X_shape.
+_CSR_PARTS = ("data", "indices", "indptr", "shape")
+# No array, matrix to be factored or result may hold more numbers: 16 GiB in float64.
+MOST_NUMBERS = 2**31
+
 
 class InputError(Exception):
     """Bad input. The message names the cause and the remedy."""
@@ -37,7 +42,7 @@ class Declared(NamedTuple):
     """What a file says of an array before it is read."""
 
     shape: tuple[int, ...]
-    maybe_sparse: bool = False
+    sparse: bool = False
 
 
 class Archive(Protocol):
@@ -48,6 +53,15 @@ class Archive(Protocol):
     def declared(self, name: str) -> Declared: ...
 
     def load(self, names: list[str]) -> dict[str, Any]: ...
+
+
+def refuse_above_limit(what: str, shape: tuple[int, ...]) -> None:
+    """Raise before an array of this shape is allocated, if it is too large."""
+    if math.prod(shape) > MOST_NUMBERS:
+        raise InputError(
+            f"{what} is too large: {' x '.join(map(str, shape))} numbers, and the limit is "
+            f"{MOST_NUMBERS:,}. Split the batch, or call the library from Python."
+        )
 
 
 def open_archive(path: Path) -> Archive:
@@ -94,9 +108,30 @@ class _Npz:
     def __init__(self, path: Path) -> None:
         self._path = path
         with _parsing(path), zipfile.ZipFile(path) as archive:
-            self.names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+            stored = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+        # A plain array of the same name comes first, and the parts are then other arrays.
+        wholes = (name.removesuffix("_indptr") for name in stored if name.endswith("_indptr"))
+        self._sparse = [
+            name
+            for name in wholes
+            if name not in stored and all(f"{name}_{part}" in stored for part in _CSR_PARTS)
+        ]
+        self.names = stored + self._sparse
 
     def declared(self, name: str) -> Declared:
+        if name not in self._sparse:
+            return self._header(name)
+        *arrays, shape = (self._header(f"{name}_{part}").shape for part in _CSR_PARTS)
+        for part, each in zip(_CSR_PARTS, arrays, strict=False):
+            refuse_above_limit(f"{name}_{part}", each)
+        sizes = self.load([f"{name}_shape"])[f"{name}_shape"] if shape == (2,) else None
+        if sizes is None or sizes.dtype.kind not in "iu" or sizes.min() < 0:
+            raise InputError(
+                f"{name}_shape must hold two integers: the numbers of rows and columns."
+            )
+        return Declared(tuple(sizes.tolist()), sparse=True)
+
+    def _header(self, name: str) -> Declared:
         with _parsing(self._path), zipfile.ZipFile(self._path) as archive:
             with archive.open(f"{name}.npy") as file:
                 if np.lib.format.read_magic(file) == (1, 0):
@@ -116,7 +151,27 @@ class _Npz:
 
     def load(self, names: list[str]) -> dict[str, Any]:
         with _parsing(self._path), np.load(self._path, allow_pickle=False) as archive:
-            return {name: archive[name] for name in names}
+            return {
+                name: _csr(name, *(archive[f"{name}_{part}"] for part in _CSR_PARTS))
+                if name in self._sparse
+                else archive[name]
+                for name in names
+            }
+
+
+def _csr(name: str, data: Any, indices: Any, starts: Any, shape: Any) -> scipy.sparse.csr_array:
+    try:
+        if (indices.dtype.kind not in "iu" and indices.size) or starts.dtype.kind not in "iu":
+            raise ValueError("its indices must be integers")
+        matrix = scipy.sparse.csr_array((data, indices, starts), tuple(shape))
+        matrix.check_format(full_check=True)
+        if starts[-1] != len(data):
+            raise ValueError(f"{name}_indptr must end with the number of entries")
+    except ValueError as error:
+        raise InputError(
+            f"The parts of {name} do not form a sparse matrix by rows: {error}."
+        ) from None
+    return matrix
 
 
 class _Mat:
@@ -131,7 +186,7 @@ class _Mat:
         shape, kind = self._listing[name]
         if not kind.startswith(_MATLAB_NUMBERS) and math.prod(shape) != 0:
             raise _not_numbers(name, f"a MATLAB {kind}")
-        return Declared(shape, maybe_sparse=kind == "sparse")
+        return Declared(shape, sparse=kind == "sparse")
 
     def load(self, names: list[str]) -> dict[str, Any]:
         arrays = {}

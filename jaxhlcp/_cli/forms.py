@@ -1,6 +1,5 @@
 """From a file's arrays to the arguments of one of the four functions."""
 
-import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,17 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxhlcp._cli.files import Declared, InputError, open_archive
+from jaxhlcp._cli.files import Declared, InputError, open_archive, refuse_above_limit
 from jaxhlcp._forms.lcp import solve, solve_lcp
 from jaxhlcp._forms.qp import solve_lp, solve_qp
 from jaxhlcp._matrices.banded import Banded, bandwidths
+from jaxhlcp._matrices.matrix import Structured
+from jaxhlcp._matrices.triplets import Sparse
 
-# No array, matrix to be factored or result may hold more numbers: 16 GiB in float64.
-MOST_NUMBERS = 2**31
-# A sparse matrix with this many rows is `Banded` if its band takes up at most this share of them.
-# With a wider band or fewer rows, there is little to save.
+# A sparse matrix with this many rows is `Banded` if its band has at most this many diagonals.
+# Otherwise it is `Sparse`.
 _BANDED_FROM = 500
-_BANDED_SHARE = 0.1
+_MOST_DIAGONALS = 3
+# The factors of a sparse matrix hold about this many times as many numbers as it does.
+_FILL = 16
 _MATRICES = ("Q", "R", "M", "P", "G", "A")
 _CONSTRAINTS = ("G", "h", "A", "b", "lb", "ub")
 
@@ -44,6 +45,17 @@ class Batch(NamedTuple):
     form: Form
     n: int
     arrays: dict[str, Any]
+
+    @property
+    def structure(self) -> str | None:
+        """The name of the matrices' type, unless they are all dense."""
+        kinds = (type(each) for each in self.arrays.values() if isinstance(each, Structured))
+        return next((kind.__name__.lower() for kind in kinds), None)
+
+    def entries(self, unknowns: int) -> int:
+        """About how many numbers one problem with this many `unknowns` takes."""
+        stored = (each.data.size for each in self.arrays.values() if isinstance(each, Structured))
+        return _FILL * (sum(stored) + unknowns) if self.structure else self.n * unknowns
 
     def batch_shape(self, name: str) -> tuple[int, ...]:
         """The leading axes of one of the arrays."""
@@ -84,16 +96,7 @@ def read(path: Path) -> Batch:
     _check_sizes(form, n, declared)
     loaded = archive.load(list(declared))
     arrays = {name: loaded[key] for name, key in source.items()}
-    return Batch(form, n, _shaped(form, n, _dense_or_banded(form, n, arrays)))
-
-
-def refuse_above_limit(what: str, shape: tuple[int, ...]) -> None:
-    """Raise before an array of this shape is allocated, if it is too large."""
-    if math.prod(shape) > MOST_NUMBERS:
-        raise InputError(
-            f"{what} is too large: {' x '.join(map(str, shape))} numbers, and the limit is "
-            f"{MOST_NUMBERS:,}. Split the batch, or call the library from Python."
-        )
+    return Batch(form, n, _shaped(form, n, _structured(form, n, arrays)))
 
 
 def _form(names: list[str], path: Path) -> Form:
@@ -122,15 +125,15 @@ def _left_out(shape: tuple[int, ...]) -> bool:
 
 
 def _check_sizes(form: Form, n: int, declared: dict[str, Declared]) -> None:
-    for name, (shape, maybe_sparse) in declared.items():
-        stays_sparse = maybe_sparse and name in ("Q", "R", "M")
-        refuse_above_limit(name, (max(shape), 8) if stays_sparse else shape)
-    if form in (QP, LP):
+    sparse = {name for name, each in declared.items() if each.sparse and name in _MATRICES}
+    for name, (shape, _) in declared.items():
+        refuse_above_limit(name, (max(shape), 8) if name in sparse else shape)
+    if form in (QP, LP) and not sparse:
         equalities = declared["A"].shape[-2:-1] if "A" in declared else ()
         refuse_above_limit("The matrix to be factored", (n + sum(equalities),) * 2)
 
 
-def _dense_or_banded(form: Form, n: int, arrays: dict[str, Any]) -> dict[str, Any]:
+def _structured(form: Form, n: int, arrays: dict[str, Any]) -> dict[str, Any]:
     squares = {name: arrays[name] for name in ("Q", "R", "M") if name in form.needed}
     if (
         n >= _BANDED_FROM
@@ -138,21 +141,24 @@ def _dense_or_banded(form: Form, n: int, arrays: dict[str, Any]) -> dict[str, An
         and all(matrix.shape == (n, n) for matrix in squares.values())
     ):
         width = max(sum(bandwidths(matrix)) + 1 for matrix in squares.values())
-        if width <= _BANDED_SHARE * n:
+        if width <= _MOST_DIAGONALS:
             refuse_above_limit("The band", (width, n))
             arrays |= {name: Banded.from_matrix(M.astype(float)) for name, M in squares.items()}
     for name, array in arrays.items():
         if scipy.sparse.issparse(array):
-            refuse_above_limit(f"{name}, which must be made dense,", array.shape)
-            array = array.toarray()
-        arrays[name] = array if isinstance(array, Banded) else np.asarray(array, float)
+            array = (
+                Sparse.from_matrix(array.astype(float)) if name in _MATRICES else array.toarray()
+            )
+        arrays[name] = array if isinstance(array, Structured) else np.asarray(array, float)
     return arrays
 
 
 def _shaped(form: Form, n: int, arrays: dict[str, Any]) -> dict[str, Any]:
     """Give matrices two axes at least, and make rows and columns plain vectors."""
     for name in set(arrays) & set(_MATRICES):
-        matrix = arrays[name] if isinstance(arrays[name], Banded) else np.atleast_2d(arrays[name])
+        matrix = (
+            arrays[name] if isinstance(arrays[name], Structured) else np.atleast_2d(arrays[name])
+        )
         arrays[name], shape = matrix, matrix.shape
         if name in form.needed and len(shape) == 3 and shape[0] == shape[1] != shape[2]:
             raise InputError(

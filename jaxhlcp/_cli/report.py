@@ -6,17 +6,16 @@ import numpy as np
 from jaxhlcp._cli.forms import Batch
 from jaxhlcp._cli.run import Outcome
 from jaxhlcp._kernel import loader
-from jaxhlcp._matrices.banded import Banded
 from jaxhlcp._problem.solution import Status
 
 
 def lines(batch: Batch, outcome: Outcome) -> dict[str, str]:
     """The report, as a text for each label."""
     status, steps, residual = (outcome.fields[name] for name in ("status", "steps", "residual"))
-    banded = any(isinstance(array, Banded) for array in batch.arrays.values())
     counts = {Status(code): count for code, count in zip(*np.unique_counts(status), strict=True)}
     report = {
-        "problems": f"{status.size} {batch.form.name}, n = {batch.n}{', banded' if banded else ''}",
+        "problems": f"{status.size} {batch.form.name}, n = {batch.n}"
+        + (f", {batch.structure}" if batch.structure else ""),
         "device": f"{jax.devices()[0].device_kind}, float64",
         "path": _path(outcome.used_kernel),
         "status": ", ".join(f"{count} {code.name}" for code, count in counts.items()) or "none",

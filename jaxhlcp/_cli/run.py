@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxhlcp._cli.files import InputError
-from jaxhlcp._cli.forms import Batch, refuse_above_limit
+from jaxhlcp._cli.files import InputError, refuse_above_limit
+from jaxhlcp._cli.forms import Batch
 from jaxhlcp._cli.progress import progress
 from jaxhlcp._kernel import loader
 
@@ -44,7 +44,7 @@ def run(batch: Batch, keywords: dict[str, Any], chunk_size: int | None) -> Outco
     shape, unknowns = results["status"].shape, results["certificate"].shape
     refuse_above_limit("The solution", unknowns)
     size = math.prod(shape)
-    chunk = min(size, chunk_size or max(1, _CHUNK_ENTRIES // max(1, batch.n * unknowns[-1])))
+    chunk = min(size, chunk_size or max(1, _CHUNK_ENTRIES // max(1, batch.entries(unknowns[-1]))))
 
     began = time.perf_counter()
     lowered = jax.jit(solve).lower(_chunk(batch, shape, 0, chunk))

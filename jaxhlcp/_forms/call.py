@@ -35,7 +35,8 @@ def call(
     """Run `form` on the operands, compiled, and give the solution their batch axes."""
     if options.method._needs_init and operands.get("init x") is None:
         raise ValueError(f"{type(options.method).__name__} needs a starting point: pass init.")
-    sizes = tuple((name, each.array.shape) for name, each in operands.items() if each is not None)
+    shapes = tuple(each.array.shape for each in operands.values() if each is not None)
+    sizes = jax.tree.structure(operands), shapes
     solution = _program(form, sizes, inputs.batch_shape(operands), dtype, options)(operands)
     return _raise_unless_solved(solution) if options.throw else solution
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxhlcp._base.arguments import real_array, real_number
+from jaxhlcp._base.arguments import is_sparse, real_array, real_number
 from jaxhlcp._batch.axis import merge
-from jaxhlcp._matrices.banded import Banded
+from jaxhlcp._matrices.matrix import Structured
+from jaxhlcp._matrices.triplets import as_sparse
 
 T = TypeVar("T")
 Argument = Any
@@ -29,16 +30,27 @@ class Operand:
         return self.array.shape[: max(len(self.array.shape) - self.rank, 0)]
 
 
-def square(name: str, value: Argument, n: int | None = None, banded: bool = True) -> Operand:
+def matrix(name: str, value: Argument) -> Any:
+    """An array or a `Structured` matrix, of any shape."""
+    if isinstance(value, Structured):
+        return value
+    return as_sparse(name, value) if is_sparse(value) else real_array(name, value)
+
+
+def dense(name: str, value: Argument) -> Any:
+    """The same with all its zeros."""
+    value = matrix(name, value)
+    return value.to_dense() if isinstance(value, Structured) else value
+
+
+def square(name: str, value: Argument, n: int | None = None) -> Operand:
     """A square matrix."""
-    if isinstance(value, Banded) and not banded:
-        raise TypeError(f"{name} cannot be Banded here. Pass {name}.to_dense().")
-    matrix = value if isinstance(value, Banded) else real_array(name, value)
-    shape = matrix.shape
+    value = matrix(name, value)
+    shape = value.shape
     if len(shape) < 2 or shape[-1] != shape[-2] or n not in (None, shape[-1]):
         size = "n" if n is None else n
         raise ValueError(f"{name} must be square, with shape (..., {size}, {size}), not {shape}.")
-    return Operand(matrix, 2)
+    return Operand(value, 2)
 
 
 def vector(name: str, value: Argument, n: int | None) -> Operand:
@@ -81,7 +93,7 @@ def float_type(given: dict[str, Argument]) -> np.dtype[Any]:
     """The widest float type among the arrays. Python numbers, lists and integers do not count."""
     types = {}
     for name, value in given.items():
-        array = value.data if isinstance(value, Banded) else value
+        array = value.data if isinstance(value, Structured) else value
         counts = hasattr(array, "dtype") and not getattr(array, "weak_type", False)
         if counts and jnp.issubdtype(array.dtype, jnp.floating):
             types[name] = np.dtype(array.dtype)
@@ -108,8 +120,9 @@ def flatten(operand: Operand, shape: tuple[int, ...], dtype: np.dtype[Any]) -> A
 
     def flat(leaf: Array) -> Array:
         leaf = jnp.asarray(leaf, dtype)
-        leaf = leaf.reshape((1,) * (operand.rank - leaf.ndim) + leaf.shape)
-        return merge(leaf, shape, leaf.ndim - operand.rank)
+        # A bound may be a scalar.
+        leaf = leaf[None] if leaf.ndim < min(operand.rank, 1) else leaf
+        return merge(leaf, shape, len(operand.batch_shape))
 
     return jax.tree.map(flat, operand.array)
 

@@ -15,7 +15,8 @@ from jaxhlcp._loop.options import Options
 from jaxhlcp._matrices.banded import Banded
 from jaxhlcp._matrices.dense import Dense
 from jaxhlcp._matrices.identity import MinusIdentity
-from jaxhlcp._matrices.matrix import Matrix, Operator
+from jaxhlcp._matrices.matrix import Matrix, Operator, Structured
+from jaxhlcp._matrices.sparse import Scattered
 from jaxhlcp._problem.problem import Data
 from jaxhlcp._problem.solution import Solution
 
@@ -46,7 +47,7 @@ def solve(
     [0.5 0. ] [0.  0.5]
 
     Args:
-        Q, R: Arrays of shape (..., n, n), or `Banded`.
+        Q, R: Arrays of shape (..., n, n), `Banded`, `Sparse`, or SciPy's or JAX's sparse ones.
         b: Shape (..., n).
         method: `HighOrder`, `Adaptive`, `ShortStep` or `Feasible`.
         tol: For `HighOrder` a relative residual, by default 1e-9 (1e-5 in float32). For the
@@ -92,7 +93,7 @@ def solve_lcp(
     [0.5 0. ] [0.  1.5]
 
     Args:
-        M: An array of shape (..., n, n), or a `Banded`.
+        M: An array of shape (..., n, n), a `Banded`, a `Sparse`, or a sparse one of SciPy or JAX.
         q: Shape (..., n).
         lb, ub: Scalars, or shape (..., n). They may be infinite or equal.
 
@@ -132,10 +133,14 @@ def _lcp(arrays: Arrays, options: Options) -> Solution:
 
 
 def _structured(*matrices: Argument) -> list[Matrix]:
-    """One structure for all: banded only if each of them is."""
-    if all(isinstance(matrix, Banded) for matrix in matrices):
-        return [m._matrix() for m in matrices]
-    return [Dense(m.to_dense() if isinstance(m, Banded) else m) for m in matrices]
+    """One structure for all: theirs if they have the same, dense if one is, else sparse."""
+    if not all(isinstance(matrix, Structured) for matrix in matrices):
+        return [Dense(inputs.dense("", matrix)) for matrix in matrices]
+    own = [matrix._matrix() for matrix in matrices]
+    if len(own) == 1 or all(isinstance(matrix, Banded) for matrix in matrices):
+        return own
+    Q, R = (matrix._entries() for matrix in matrices)
+    return [*Scattered.pair(Q, R, matrices[0].shape[-1])]
 
 
 def _solution(Q: Matrix, R: Operator, b: Argument, arrays: Arrays, options: Options) -> Solution:

@@ -20,6 +20,8 @@ from jaxhlcp._loop.options import Options
 from jaxhlcp._matrices.dense import Dense
 from jaxhlcp._matrices.identity import MinusIdentity
 from jaxhlcp._matrices.kkt.matrix import KKT
+from jaxhlcp._matrices.matrix import Matrix, Operator, Structured
+from jaxhlcp._matrices.sparse import Entries, Scattered
 from jaxhlcp._problem.problem import Data, Point
 from jaxhlcp._problem.solution import QPSolution, Status
 
@@ -60,9 +62,10 @@ def solve_qp(
         lb, ub: Scalars, or shape (..., n). They may be infinite or equal.
         init: An earlier solution, or the pair ([x, z, y], [−z_box, h − Gx, 0]).
 
+    Each matrix may be a `Sparse`, a `Banded`, or one of SciPy's or JAX's sparse ones.
     The other keywords are those of `solve`.
     """
-    matrix = inputs.square("P", P, banded=False)
+    matrix = inputs.square("P", P)
     n = matrix.array.shape[-1]
     constraints = {"G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub}
     operands, pairs = _constraints(constraints, init, smoothing, n)
@@ -139,22 +142,21 @@ def _rows(
     if (matrix is None) != (rhs is None):
         given, missing = (rhs_name, name) if matrix is None else (name, rhs_name)
         raise ValueError(f"{given} is given without {missing}. Pass both, or neither.")
-    matrix, rhs = (
-        real_array(k, [] if v is None else v) for k, v in ((name, matrix), (rhs_name, rhs))
-    )
+    matrix = inputs.matrix(name, [] if matrix is None else matrix)
+    rhs = real_array(rhs_name, [] if rhs is None else rhs)
     if matrix.shape in ((0,), (0, 0)):
         matrix = np.zeros((0, n))
-    matrix = matrix[None] if matrix.ndim == 1 else matrix
-    if matrix.ndim < 2 or matrix.shape[-1] != n:
+    matrix = matrix[None] if len(matrix.shape) == 1 else matrix
+    if len(matrix.shape) < 2 or matrix.shape[-1] != n:
         raise ValueError(f"{name} must have shape (..., rows, {n}), not {matrix.shape}.")
     rhs = rhs[None] if rhs.ndim == 0 and matrix.shape[-2] == 1 else rhs
     return Operand(matrix, 2), inputs.vector(rhs_name, rhs, matrix.shape[-2])
 
 
 def _program(arrays: Arrays, options: Options) -> QPSolution:
-    P = Dense(arrays["P"] / 2 + arrays["P"].mT / 2) if "P" in arrays else None
-    q, h, b = arrays["c" if P is None else "q"], arrays["h"], arrays["b"]
-    kkt = KKT(P, Dense(arrays["G"]), Dense(arrays["A"]))
+    q, h, b = arrays["q" if "P" in arrays else "c"], arrays["h"], arrays["b"]
+    sizes = q.shape[1], h.shape[1], b.shape[1]
+    kkt, P, G = _matrices(arrays, sizes)
 
     def filled(like: Vector, value: Vector | float) -> Vector:
         rows = 1 if isinstance(value, int | float) else len(value)
@@ -170,22 +172,43 @@ def _program(arrays: Arrays, options: Options) -> QPSolution:
     data = Data(
         kkt, MinusIdentity(), rhs, lb, ub, arrays.get("smoothing"), two_sided="ub" in arrays
     )
-    result = differentiable_solve(data, _start(arrays, kkt), options)
+    result = differentiable_solve(data, _start(arrays, G), options)
 
-    x, z, y = kkt.split(result.x)
+    x, z, y = lax.split(result.x, sizes, axis=1)
     objective = (x * (q if P is None else q + P.matvec(x) / 2)).sum(-1)
     objective = jnp.where(
         result.status == int(Status.SOLVED), objective, lax.stop_gradient(objective)
     )
-    z_box = 0.0 - kkt.split(result.s)[0]
+    z_box = 0.0 - result.s[:, : sizes[0]]
     return QPSolution(x=x, y=y, z=z, z_box=z_box, objective=objective, **result.diagnostics())
 
 
-def _start(arrays: Arrays, kkt: KKT) -> Point | None:
+def _matrices(
+    arrays: Arrays, sizes: tuple[int, int, int]
+) -> tuple[Matrix, Operator | None, Operator]:
+    """The matrix of the optimality conditions, P and G. They are sparse if any block is."""
+    P, G, A = arrays.get("P"), arrays["G"], arrays["A"]
+    if not any(isinstance(block, Structured) for block in (P, G, A)):
+        kkt = KKT(None if P is None else Dense(P / 2 + P.mT / 2), Dense(G), Dense(A))
+        return kkt, kkt.P, kkt.G
+
+    def entries(block: Argument) -> Entries:
+        if isinstance(block, Structured):
+            return block._entries()
+        rows, cols = np.indices(block.shape[1:]).reshape(2, -1)
+        return Entries(block.reshape(len(block), len(rows)), rows, cols)
+
+    (n, m, _), G = sizes, entries(G)
+    P = None if P is None else entries(P)
+    kkt = Scattered.program(P, G, entries(A), sizes)
+    return kkt, None if P is None else Scattered.of([P], (n, n)), Scattered.of([G], (m, n))
+
+
+def _start(arrays: Arrays, G: Operator) -> Point | None:
     if "init z" not in arrays:
         return (arrays["init x"], arrays["init s"]) if "init x" in arrays else None
     x, z, y = (arrays[f"init {field}"] for field in "xzy")
-    slack = arrays["h"] - kkt.G.matvec(x)
+    slack = arrays["h"] - G.matvec(x)
     slack = jnp.where(jnp.isfinite(slack), slack, 0.0)
     s = [-arrays["init z_box"], slack, jnp.zeros_like(y)]
     return concatenate([x, z, y], axis=1), concatenate(s, axis=1)

@@ -10,6 +10,8 @@ import numpy as np
 from jax.core import Tracer
 
 from jaxhlcp._forms.inputs import Operand
+from jaxhlcp._matrices.banded import Banded
+from jaxhlcp._matrices.triplets import Sparse
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -41,13 +43,23 @@ def column_bounds(operands: dict[str, Operand | None], n: int) -> str | None:
 
 def triangular_cost(P: Any) -> str | None:
     """Only the symmetric part of P counts, which halves the entries of a lone triangle."""
-    if isinstance(P, Tracer) or (isinstance(P, jax.Array) and not P.is_fully_addressable):
+    (values,) = jax.tree.leaves(P)
+    if isinstance(values, Tracer) or not getattr(values, "is_fully_addressable", True):
         return None
-    P = np.asarray(P)
-    # The first row and column clear most matrices without a look at the rest.
-    doubtful = ~((P[..., :1, 1:] != 0).any((-2, -1)) & (P[..., 1:, :1] != 0).any((-2, -1)))
-    filled = P[doubtful] != 0
-    if (np.triu(filled, 1).any((-2, -1)) == np.tril(filled, -1).any((-2, -1))).all():
+    values = np.asarray(values)
+    if isinstance(P, Sparse):
+        above, below = (
+            (values[..., side] != 0).any(-1) for side in (P.rows < P.cols, P.rows > P.cols)
+        )
+    elif isinstance(P, Banded):
+        sides = np.split(values, [P.upper, P.upper + 1], axis=-2)[::2]
+        above, below = ((side != 0).any((-2, -1)) for side in sides)
+    else:
+        # The first row and column clear most matrices without a look at the rest.
+        row, column = values[..., :1, 1:] != 0, values[..., 1:, :1] != 0
+        filled = values[~(row.any((-2, -1)) & column.any((-2, -1)))] != 0
+        above, below = np.triu(filled, 1).any((-2, -1)), np.tril(filled, -1).any((-2, -1))
+    if (above == below).all():
         return None
     return (
         "P is triangular. Only its symmetric part counts, so its off-diagonal entries are halved. "

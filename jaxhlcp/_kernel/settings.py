@@ -10,7 +10,6 @@ from jaxhlcp._loop import arc, loop, passes, path, vertex
 from jaxhlcp._loop.options import Options
 from jaxhlcp._matrices import costs, dense, system
 from jaxhlcp._matrices.kkt import factors
-from jaxhlcp._matrices.kkt.matrix import CONVEXITY_SLACK
 from jaxhlcp._matrices.matrix import Operands
 from jaxhlcp._problem import scaling
 from jaxhlcp._proof import linear, rays, residual
@@ -22,6 +21,9 @@ _GUESS_STEPS_PER_ROOT = 2.5
 # If the first vertex breaks more than this many of its conditions, and more than this share,
 # flipping one index at a time is quicker than more vertex steps.
 _RETRY_COUNT, _RETRY_SHARE = 3, 0.125
+# Sparse problems are large, and their steps are often short from any start. So only a shorter
+# one ends the first start.
+_SPARSE_SLOW_STEP = 0.25
 
 
 def _guess_steps(n: int) -> int:
@@ -50,8 +52,8 @@ def attributes(
         "progress": system.PROGRESS,
         "refinement_passes": system.MAX_PASSES,
         "kept_per_variable": factors.KEPT_PER_VARIABLE,
-        "cost_rows": factors.COST_ROWS,
-        "convexity_slack": CONVEXITY_SLACK,
+        "cost_rows": costs.COST_ROWS,
+        "convexity_slack": costs.CONVEXITY_SLACK,
         "scaling_passes": scaling.PASSES,
         "balanced": scaling.BALANCED,
         "far_slack": scaling.FAR_SLACK,
@@ -60,6 +62,8 @@ def attributes(
         "guess_steps": _guess_steps(size),
         "most_violations": max(_RETRY_COUNT, int(_RETRY_SHARE * size)),
     }
+    if operands.structure.startswith("sparse"):
+        numbers["slow_step"] = _SPARSE_SLOW_STEP
     # The other constants of the method have the same names, in capitals.
     named = vars(arc) | vars(path) | vars(vertex)
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Shaped
 from jaxhlcp._base.arguments import real_array, whole_number
 from jaxhlcp._matrices.bands import Bands
 from jaxhlcp._matrices.matrix import Structured
+from jaxhlcp._matrices.sparse import Entries
 
 
 @jax.tree_util.register_pytree_node_class
@@ -87,6 +88,12 @@ class Banded(Structured):
 
     def _matrix(self) -> Bands:
         return Bands.from_layout(self.data, self.lower, self.upper)
+
+    def _entries(self) -> Entries:
+        n = self.shape[-1]
+        rows = np.arange(n) + np.arange(-self.upper, self.lower + 1)[:, None]
+        values, cols = self.data.reshape(len(self.data), rows.size), np.arange(rows.size) % n
+        return Entries(values, rows.ravel(), cols).where((rows >= 0).ravel() & (rows < n).ravel())
 
     def __repr__(self) -> str:
         return f"Banded({self.data!r}, lower={self.lower}, upper={self.upper})"

@@ -15,6 +15,7 @@ from jaxhlcp._base.precision import Precision
 from jaxhlcp._base.types import Count, Flag, Mask, Vector
 
 if TYPE_CHECKING:
+    from jaxhlcp._matrices.sparse import Entries
     from jaxhlcp._matrices.system import Pencil, System
 
 # Applies the inverse of a factored matrix.
@@ -53,7 +54,7 @@ class Operands(NamedTuple):
     """The matrices as the CPU kernel reads them."""
 
     structure: str
-    # Q or P, R, G and A.
+    # Q or P, R, and G and A or a sparse pattern.
     arrays: Sequence[Array | None]
     # The numbers of variables, inequalities and equalities.
     sizes: tuple[int, int, int]
@@ -156,6 +157,10 @@ class Structured(abc.ABC):
     @abc.abstractmethod
     def _matrix(self) -> Matrix:
         """The internal form, once `data` has one batch axis."""
+
+    @abc.abstractmethod
+    def _entries(self) -> Entries:
+        """The same as triplets, for use beside another structure."""
 
     @abc.abstractmethod
     def tree_flatten(self) -> tuple[tuple[Array], Any]: ...

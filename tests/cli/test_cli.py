@@ -210,3 +210,50 @@ def test_matlab_objects_beside_the_problem_are_ignored(tmp_path):
     )
     assert main(["in.mat", "--out", "out.npz"]) == 0
     close(np.load("out.npz")["x"], [0.5, 0])
+
+
+def by_rows(name, matrix):
+    matrix = scipy.sparse.csr_array(matrix)
+    return {
+        f"{name}_{part}": getattr(matrix, part) for part in ("data", "indices", "indptr", "shape")
+    }
+
+
+@pytest.mark.parametrize("name", ["in.npz", "in.mat"])
+def test_a_sparse_program_stays_sparse(capsys, name):
+    n = 60_000
+    P, A, target = (
+        scipy.sparse.eye_array(n),
+        scipy.sparse.csr_array(np.ones((1, n))),
+        np.arange(n) % 2,
+    )
+    if name == "in.mat":
+        scipy.io.savemat(name, {"P": P, "A": A, "q": -target, "b": 0})
+    else:
+        np.savez(
+            name,
+            q=-target,
+            b=[0],
+            h=[],
+            **by_rows("P", P),
+            **by_rows("A", A),
+            **by_rows("G", A[:0]),
+        )
+    assert main([name, "--out", "out.npz"]) == 0
+    assert "sparse" in capsys.readouterr().out
+    close(np.load("out.npz")["x"], target - 0.5)
+
+
+@pytest.mark.parametrize(
+    ("cause", "change"),
+    [
+        ("do not form a sparse matrix", {"M_indices": [0, 1, 0, 2]}),
+        ("do not form a sparse matrix", {"M_indices": [0, 1, 0, 0.5]}),
+        ("do not form a sparse matrix", {"M_indptr": [0, 2, 3]}),
+        ("two integers", {"M_shape": [2, -2]}),
+        ("too large", {"M_shape": [2**40, 2**40]}),
+    ],
+)
+def test_bad_sparse_parts(capsys, cause, change):
+    np.savez("in.npz", q=q, **by_rows("M", M) | change)
+    assert_refused(capsys, cause, "in.npz")

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+from jax.experimental.sparse import BCOO
 
 import jaxhlcp
 from jaxhlcp import (
@@ -15,6 +16,7 @@ from jaxhlcp import (
     Banded,
     Feasible,
     HighOrder,
+    Sparse,
     Status,
     solve,
     solve_lcp,
@@ -32,11 +34,18 @@ MISTAKES = {
     "q must be an array of real": lambda: solve_lcp(M, q * 1j),
     "M must be an array of real": lambda: solve_lcp([[1, 2], [3]], q),
     "dtype float16": lambda: solve_lcp(M.astype(np.float16), q.astype(np.float16)),
-    "M is a sparse matrix": lambda: solve_lcp(scipy.sparse.eye_array(2), q),
+    "q is a sparse matrix": lambda: solve_lcp(M, scipy.sparse.eye_array(2)),
     "G is given without h": lambda: solve_qp(M, q, G=M),
     "A must have shape": lambda: solve_qp(M, q, A=np.ones((1, 3)), b=[1]),
     "h must have shape": lambda: solve_qp(M, q, G=M, h=[1, 2, 3]),
-    "P cannot be Banded": lambda: solve_qp(Banded.from_matrix(M), q),
+    "rows must lie in 0 to 1": lambda: Sparse([1], [2], [0], (2, 2)),
+    "cols must lie in 0 to 1": lambda: Sparse([1], [0], [-1], (2, 2)),
+    "rows must be a vector of integers": lambda: Sparse([1], [0.5], [0], (2, 2)),
+    "rows has 1 entries, but cols has 2": lambda: Sparse([1], [0], [0, 1], (2, 2)),
+    r"data must have shape \(..., 1\)": lambda: Sparse([1, 2], [0], [0], (2, 2)),
+    "cols must be known at trace": lambda: jax.jit(lambda k: Sparse([1], [0], k, (2, 2)))([0]),
+    "In M: indices must be known": lambda: jax.jit(solve_lcp)(BCOO.fromdense(M), q),
+    r"G must have shape": lambda: solve_qp(M, q, scipy.sparse.eye_array(3), np.ones(3)),
     "method must be an instance": lambda: solve_lcp(M, q, method=HighOrder),
     "tol must be finite": lambda: solve_lcp(M, q, tol=0),
     "max_steps must be a Python integer": lambda: solve_lcp(M, q, max_steps=1.5),

@@ -32,6 +32,9 @@ template <class T>
 struct Matrices {
   Array<const T> Q, R, G, A;
   int n, m, p;
+  // If these are set, Q and R are sparse with this pattern by rows, and a QP has all of itself in
+  // Q.
+  const int32_t *starts = nullptr, *columns = nullptr;
 
   int size() const { return n + m + p; }
   bool shared() const { return Q.stride + R.stride + G.stride + A.stride == 0; }

@@ -6,7 +6,7 @@
 #include <memory>
 #include <vector>
 
-#include "feasibility.h"
+#include "kkt.h"
 #include "lu.h"
 #include "scaling.h"
 
@@ -16,7 +16,9 @@ template <class L>
 class Dense {
  public:
   JAXHLCP_USE_LAYOUT(L);
-  static constexpr bool kProgram = false;
+  static constexpr bool kProgram = false, kDense = true;
+  // The structure of the LPs for rays.
+  using Recasts = Kkt<L>;
 
   explicit Dense(const Matrices<T>& given)
       : Q(given.n, given.n), R(given.R ? given.n : 0, given.n), n_(given.n), lu_(n_), free_(n_) {
@@ -55,12 +57,9 @@ class Dense {
 
   // For an LCP, this sets only `scale.row`.
   void Equilibrate(const Settings& settings, Scaling<L>& scale) {
-    if (horizontal()) return EquilibratePair(settings, scale);
-    auto measure = [&] {
-      Clear(first_);
-      Q.Maxima(scale.row.data(), scale.row.data(), first_.data(), first_.data());
-    };
-    Balance<L>(scale.row, settings, measure, [&](int j) { return L::Sqrt(first_[j]); });
+    if (horizontal())
+      return EquilibratePair(Q, R, settings, scale, first_, second_, left_, unused_);
+    EquilibrateSymmetrically(Q, settings, scale.row, first_);
   }
 
   // Factors K for these weights, which have been moved inside already.
@@ -134,24 +133,12 @@ class Dense {
 
   void Forget() { through_M_ = false; }
 
-  // Minimizes the 1-norm of b − Qx − Rs. The vectors are scaled, and have no padding.
-  Recast<T> Pose(Question, const Scaling<L>& scale, const T* b, const T* lb, const T* ub) const {
-    const int columns = n_ + R.rows();
-    Recast<T> lp(columns, 0, n_);
-    lp.answer = columns;
-    lp.sign = -1;
-    auto at = [](const Vector& v, int i) { return L::At(v.data(), i, 0); };
+  // Calls visit(row, column, entry) for [Q R].
+  template <class Visit>
+  void ForEachEntry(Visit visit) const {
     for (int i = 0; i < n_; ++i) {
-      T* row = &lp.A[size_t(i) * columns];
-      for (int j = 0; j < n_; ++j) row[j] = at(scale.row, i) * Q(i, j) * at(scale.x, j);
-      lp.Set(i, 0, lb[i], ub[i]);
-      lp.Set(columns + i, -b[i], -MostDirection(ub[i]), -LeastDirection(lb[i]));
-      if (!horizontal()) continue;
-      for (int j = 0; j < n_; ++j) row[n_ + j] = at(scale.row, i) * R(i, j) * at(scale.s, j);
-      lp.Set(n_ + i, 0, 0, L::kInf);
-      lp.Set(columns + i, -b[i], -1, 1);
+      for (int j = 0; j < n_ + R.rows(); ++j) visit(i, j, j < n_ ? Q(i, j) : R(i, j - n_));
     }
-    return lp;
   }
 
   Matrix<L> Q, R;
@@ -208,31 +195,6 @@ class Dense {
       for (int j = 0; j < packs; ++j) K[i][j] *= left * first_[j];
       K(i, i) += L::Entries(second_.data())[free[i]];
     }
-  }
-
-  void EquilibratePair(const Settings& settings, Scaling<L>& scale) {
-    Vector& row = scale.row;
-    auto columns = [&](const Matrix<L>& M, Vector& factors, Vector& of_rows) {
-      Clear(left_);
-      for (int i = 0; i < n_; ++i) {
-        const Entry factor = L::Entries(row.data())[i];
-        for (int j = 0; j < packs(); ++j) left_[j] = Max(left_[j], factor * L::Abs(M[i][j]));
-      }
-      for (int j = 0; j < packs(); ++j) factors[j] = 1 / L::PowerOfTwo(left_[j]);
-      Clear(of_rows);
-      M.Maxima(row.data(), factors.data(), of_rows.data(), unused_.data());
-    };
-    auto measure = [&] {
-      columns(Q, scale.x, first_);
-      columns(R, scale.s, second_);
-    };
-    auto imbalance = [&](int j) {
-      const Pack of_Q = first_[j], of_R = second_[j];
-      return ((of_Q > 0) & (of_R > 0)) ? L::Sqrt(of_Q) * L::Sqrt(of_R) : of_Q + of_R;
-    };
-    Balance<L>(row, settings, measure, imbalance);
-    measure();
-    for (int j = 0; j < packs(); ++j) row[j] /= L::PowerOfTwo(Max(first_[j], second_[j]));
   }
 
   int n_, count_ = 0;

@@ -13,7 +13,8 @@ namespace jaxhlcp {
 
 namespace ffi = xla::ffi;
 
-// The operands that both handlers begin with. An absent operand has no elements.
+// The operands that both handlers begin with. An absent operand has no elements. Sparse matrices
+// have their pattern in the places of G and A.
 enum Operand { kQ, kR, kG, kA, kRest };
 
 template <class T>
@@ -39,7 +40,10 @@ struct Call {
 
   Matrices<T> ReadMatrices() const {
     const auto sizes = attrs.get<ffi::Span<const int64_t>>("sizes").value();
-    return {In(kQ), In(kR), In(kG), In(kA), int(sizes[0]), int(sizes[1]), int(sizes[2])};
+    const int n = int(sizes[0]), m = int(sizes[1]), p = int(sizes[2]);
+    if (Argument(kG).element_type() != ffi::S32) return {In(kQ), In(kR), In(kG), In(kA), n, m, p};
+    auto indices = [&](int i) { return static_cast<const int32_t*>(Argument(i).untyped_data()); };
+    return {In(kQ), In(kR), {}, {}, n, m, p, indices(kG), indices(kA)};
   }
 
   Settings ReadSettings() const {
@@ -59,9 +63,11 @@ struct Call {
   template <template <class, template <class> class> class Worker, class Job>
   bool Run(const Job& job) const {
     const int64_t batch = Result(0).dimensions()[0];
-    if (attrs.get<std::string_view>("structure").value() == "kkt") {
-      return RunInParallel<Worker<Within<T>, Kkt>>(pool, job, batch, 1);
-    }
+    const auto structure = attrs.get<std::string_view>("structure").value();
+    if (structure == "kkt") return RunInParallel<Worker<Within<T>, Kkt>>(pool, job, batch, 1);
+    if (structure == "sparse") return RunInParallel<Worker<Within<T>, Sparse>>(pool, job, batch, 1);
+    if (structure == "sparse kkt")
+      return RunInParallel<Worker<Within<T>, SparseKkt>>(pool, job, batch, 1);
     if (!Flag("across")) return RunInParallel<Worker<Within<T>, Dense>>(pool, job, batch, 1);
     return RunInParallel<Worker<Across<T>, Dense>>(pool, job, batch, Across<T>::kProblems);
   }

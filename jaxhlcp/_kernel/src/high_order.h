@@ -29,7 +29,8 @@ class HighOrder {
       const T most = pivotable() ? T(p.settings.most_violations) : L::kInf;
       search_.Run(progress.Step(guessed), From::kGuess, most);
     }
-    if constexpr (!Structure::kProgram) {
+    if (!Structure::kDense && !careful && !L::Any(guessed)) hint = SizeOfMidway();
+    if constexpr (kDensePair) {
       p.system.matrix.Forget();
       if (const Mask left = progress.running & ~p.smoothed; pivotable() && L::Any(left))
         Pivot(left);
@@ -49,7 +50,26 @@ class HighOrder {
   Progress<L, Structure> progress;
 
  private:
-  bool pivotable() const { return !Structure::kProgram && !p.system.matrix.horizontal(); }
+  static constexpr bool kDensePair = Structure::kDense && !Structure::kProgram;
+
+  bool pivotable() const { return kDensePair && !p.system.matrix.horizontal(); }
+
+  // Sparse problems have no cheap guess. The size of the point with x = −s at each bound is worth
+  // a factorization, since a start that is too near costs several.
+  Pack SizeOfMidway() {
+    Vector &wx = p.data.x, &ws = p.data.s, &u = p.data.lack;
+    Clear(ws);
+    p.Residual(p.origin, ws, u);
+    for (int j = 0; j < p.packs; ++j) {
+      const Mask free = (p.lb[j] == -L::kInf) & (p.ub[j] == L::kInf);
+      wx[j] = p.lb[j] == p.ub[j] ? Pack{} : free ? L::All(1) : L::All(0.5);
+      ws[j] = 1 - wx[j];
+    }
+    p.system.Factor(wx, ws, p.settings.shift, Mask{});
+    p.system.matrix.Solve(false, u);
+    for (int j = 0; j < p.packs; ++j) u[j] *= wx[j];
+    return L::Peak(u);
+  }
 
   Pack last_guess(int j) const {
     const Scaling<L>& scale = p.system.scale;
@@ -67,7 +87,7 @@ class HighOrder {
       p.system.Read(given.s, group, s);
       for (int j = 0; j < p.packs; ++j) guess[j] = guess[j] / scale.x[j] - s[j] / scale.s[j];
       known = L::Peak(guess) < L::kInf;
-    } else if constexpr (!Structure::kProgram) {
+    } else if constexpr (kDensePair) {
       if (L::Any(~p.smoothed)) {
         if (!projection_) projection_.emplace(p);
         projection_->Guess(guess);

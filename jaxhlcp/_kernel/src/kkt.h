@@ -7,7 +7,6 @@
 #include <optional>
 #include <vector>
 
-#include "feasibility.h"
 #include "lu.h"
 #include "scaling.h"
 
@@ -18,7 +17,8 @@ class Kkt {
  public:
   JAXHLCP_USE_LAYOUT(L);
   static_assert(!L::kAcross, "Each problem keeps its own inequalities.");
-  static constexpr bool kProgram = true;
+  static constexpr bool kProgram = true, kDense = true;
+  using Recasts = Kkt;
 
   explicit Kkt(const Matrices<T>& given)
       : P(given.Q ? given.n : 0, given.n),
@@ -134,26 +134,12 @@ class Kkt {
     for (size_t k = 0; k < f.kept.size(); ++k) all[Place(f.kept[k])] = kept[k];
   }
 
-  Recast<T> Pose(Question question, const Scaling<L>& scale, const T* b, const T* lb,
-                 const T* ub) const {
-    const bool descent = question == Question::kDescent;
-    const int m = G.rows(), rows = m + A.rows();
-    Recast<T> lp(n_, m, A.rows() + (descent ? P.rows() : 0));
-    const Entry *left = L::Entries(scale.row.data()), *right = L::Entries(scale.x.data());
-    for (int i = 0; i < lp.m + lp.p; ++i) {
-      T* out = i < m ? &lp.G[size_t(i) * n_] : &lp.A[size_t(i - m) * n_];
-      const Entry* in = L::Entries(i < rows ? Row(i) : P[i - rows]);
-      for (int j = 0; j < n_; ++j) out[j] = left[i < rows ? Place(i) : i - rows] * in[j] * right[j];
-      lp.Set(n_ + i, 0, -L::kInf, L::kInf);
+  // Calls visit(row, column, entry) for the columns of x.
+  template <class Visit>
+  void ForEachEntry(Visit visit) const {
+    for (int i = P.rows() > 0 ? 0 : n_; i < n_ + G.rows() + A.rows(); ++i) {
+      for (int j = 0; j < n_; ++j) visit(i, j, i < n_ ? P(i, j) : -L::Entries(Row(i - n_))[j]);
     }
-    for (int i = 0; i < n_ + rows; ++i) {
-      if ((i < n_) == descent) {
-        lp.Set(i, b[i], LeastDirection(lb[i]), MostDirection(ub[i]));
-      } else {
-        lp.Set(i, 0, lb[i], ub[i]);
-      }
-    }
-    return lp;
   }
 
   Matrix<L> P, G, A;

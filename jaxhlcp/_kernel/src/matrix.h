@@ -13,6 +13,8 @@ class Matrix {
  public:
   JAXHLCP_USE_LAYOUT(L);
 
+  using Lanes = L;
+
   Matrix(int rows, int columns)
       : rows_(rows),
         columns_(columns),
@@ -47,6 +49,14 @@ class Matrix {
         of_columns[j] = Max(of_columns[j], size);
       }
       L::Entries(of_rows)[i] = Max(L::Entries(of_rows)[i], L::EntryMax(largest));
+    }
+  }
+
+  // The same for the columns of |diag(left)·M| alone.
+  void ColumnMaxima(const Pack* left, Pack* largest) const {
+    for (int i = 0; i < rows_; ++i) {
+      const Entry factor = L::Entries(left)[i];
+      for (int j = 0; j < packs_; ++j) largest[j] = Max(largest[j], factor * L::Abs((*this)[i][j]));
     }
   }
 

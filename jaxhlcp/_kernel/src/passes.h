@@ -4,13 +4,15 @@
 
 #include <memory>
 #include <optional>
+#include <utility>
 #include <vector>
 
 #include "active_set.h"
 #include "dense.h"
+#include "feasibility.h"
 #include "high_order.h"
-#include "kkt.h"
 #include "rays.h"
+#include "sparse.h"
 
 namespace jaxhlcp {
 
@@ -37,7 +39,7 @@ class Passes {
 
   void Run(Group group) {
     const bool fresh = data_.Read(group);
-    if constexpr (Structure::kProgram) {
+    if constexpr (Structure::kProgram && Structure::kDense) {
       stale_ |= fresh;
       if (L::Any(data_.valid & (data_.mu == 0))) {
         if (!active_set_) active_set_.emplace(data_, rays_);
@@ -104,25 +106,18 @@ class Passes {
 
   // Solves the LP of a question, until it yields a ray.
   bool Ask(Question question) {
-    const auto& p = method_->p;
-    const int size = job_.matrices.size();
-    std::vector<T> b(size), lb(size), ub(size);
-    for (auto [from, to] : {std::pair{&p.b, &b}, {&p.lb, &lb}, {&p.ub, &ub}}) {
-      data_.system.Write(*from, {to->data()}, kOnly);
-    }
-    const Recast<T> lp =
-        p.system.matrix.Pose(question, p.system.scale, b.data(), lb.data(), ub.data());
-    Data<L, Kkt<L>> data(lp.matrices(), lp.vectors(), job_.settings);
+    const Recast<L, Structure> lp(method_->p, question);
+    Data<L, typename Structure::Recasts> data(lp.matrices(), lp.vectors(), job_.settings);
     data.Read(kOnly);
-    HighOrder<L, Kkt<L>> method(data);
+    HighOrder<L, typename Structure::Recasts> method(data);
     method.p.Scale();
 
-    std::vector<T> answer(lp.b.size());
+    std::vector<T> answer(data.matrices.size());
     bool found = false;
     auto look = [&](const Vector& x) {
       data.system.Write(x, {answer.data()}, kOnly);
-      data_.system.Read({answer.data() + lp.answer}, kOnly, rays_.y);
-      for (Pack& pack : rays_.y) pack *= lp.sign;
+      data_.system.Read({answer.data() + lp.answer()}, kOnly, rays_.y);
+      for (Pack& pack : rays_.y) pack *= lp.sign();
       if (question == Question::kFeasibility) witness_ = rays_.y;
       return found = rays_.Certify(question);
     };

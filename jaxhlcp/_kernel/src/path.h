@@ -20,7 +20,8 @@ void Follow(Progress<L, Structure>& progress, Arc<L, Structure>& arc,
   arc.Start(rho);
   while (L::Any(on = progress.Step(on))) {
     progress.factorizations += L::Count(on);
-    const Pack theta = arc.Step(on, sharp, /*refine=*/Structure::kProgram || !eager);
+    const Pack theta =
+        arc.Step(on, sharp, /*refine=*/Structure::kProgram || !Structure::kDense || !eager);
     nu *= 1 - theta;
     const Mask too_short = (theta < T(settings.short_step)) | (nu < T(settings.least_nu));
     short_steps = too_short ? short_steps + 1 : Pack{};

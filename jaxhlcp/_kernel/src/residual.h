@@ -4,6 +4,8 @@
 // status. The padding of each vector stands for unknowns that are fixed at zero.
 #pragma once
 
+#include <utility>
+
 #include "system.h"
 
 namespace jaxhlcp {

@@ -1,6 +1,8 @@
 // The derivative's linear solve, as in _loop/sensitivity.py: K(w)u = rhs, or its transpose.
 #pragma once
 
+#include <utility>
+
 #include "system.h"
 
 namespace jaxhlcp {

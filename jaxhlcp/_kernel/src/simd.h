@@ -13,7 +13,13 @@
 #include <vector>
 
 #if defined(__AVX2__)
+// GCC 12 warns of the vectors that its own AVX-512 header leaves undefined (its bug 105593).
+#pragma GCC diagnostic push
+#ifndef __clang__
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#endif
 #include <immintrin.h>
+#pragma GCC diagnostic pop
 #endif
 
 namespace jaxhlcp {

@@ -1,6 +1,8 @@
 // Vertex steps, as in _loop/vertex.py.
 #pragma once
 
+#include <utility>
+
 #include "loop.h"
 
 namespace jaxhlcp {

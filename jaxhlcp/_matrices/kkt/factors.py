@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jaxhlcp._base.numbers import concatenate
 from jaxhlcp._base.precision import precision
 from jaxhlcp._base.types import Vector
+from jaxhlcp._matrices.costs import COST_ROWS
 from jaxhlcp._matrices.dense import EXACT, diagonal_matrix
 from jaxhlcp._matrices.kkt.blocks import Blocks
 from jaxhlcp._matrices.lu import lu_factor, lu_solve, take
@@ -22,9 +23,6 @@ from jaxhlcp._matrices.system import Pencil
 # The stable factorization keeps this many inequalities per variable. At most one per variable is
 # active at a regular vertex; the second leaves room for degenerate ones.
 KEPT_PER_VARIABLE = 2
-# With the sharp shift, the rows of the costs are multiplied by this, so that pivoting prefers the
-# constraints. Nearly parallel ones are then subtracted before P can blur their difference.
-COST_ROWS = 2.0**-10
 
 
 def condensed(kkt: Blocks, pencil: Pencil) -> Inverse:

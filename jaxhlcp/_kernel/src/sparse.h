@@ -1,0 +1,207 @@
+// One sparse problem, as in _matrices/sparse.py: a pair with one pattern, or a QP's whole matrix.
+//
+// It has the members of dense.h. The factors are in float64 for either type.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "batch.h"
+#include "scaling.h"
+#include "sparse_factors.h"
+
+namespace jaxhlcp {
+
+// A matrix by rows, with the members of `Matrix`. Its vectors have a gap after `split` entries.
+template <class L>
+class Rows {
+ public:
+  JAXHLCP_USE_LAYOUT(L);
+
+  using Lanes = L;
+
+  Rows(const Analysis& pattern, int split)
+      : pattern_(pattern), split_(split), gap_(L::Packs(split) * L::kWidth - split) {
+    places_.reserve(pattern.columns.size());
+    for (int j : pattern.columns) places_.push_back(Place(j));
+  }
+
+  int Place(int i) const { return i < split_ ? i : i + gap_; }
+
+  void Maxima(const Pack* left, const Pack* right, Pack* of_rows, Pack* of_columns) const {
+    pattern_.ForEachEntry([&](int e, int i, int) {
+      const int row = Place(i), column = places_[e];
+      const T size = std::abs(values[e]) * (L::Entries(left)[row] * L::Entries(right)[column]);
+      L::Entries(of_rows)[row] = Max(L::Entries(of_rows)[row], size);
+      L::Entries(of_columns)[column] = Max(L::Entries(of_columns)[column], size);
+    });
+  }
+
+  void ColumnMaxima(const Pack* left, Pack* largest) const {
+    pattern_.ForEachEntry([&](int e, int i, int) {
+      T& column = L::Entries(largest)[places_[e]];
+      column = Max(column, std::abs(values[e]) * L::Entries(left)[Place(i)]);
+    });
+  }
+
+  template <class Size>
+  void Add(bool transposed, const Pack* x, Pack* y, Size size) const {
+    const T* in = L::Entries(x);
+    for (int i = 0; values && i < pattern_.n; ++i) {
+      const int row = Place(i), end = pattern_.starts[i + 1];
+      T sum = 0, sizes = 0;
+      for (int e = pattern_.starts[i]; e < end && !transposed; ++e) {
+        const T term = values[e] * in[places_[e]];
+        sum += term;
+        sizes += std::abs(term);
+      }
+      for (int e = pattern_.starts[i]; e < end && transposed; ++e) {
+        L::Entries(y)[places_[e]] += values[e] * in[row];
+        if constexpr (std::is_pointer_v<Size>)
+          L::Entries(size)[places_[e]] += std::abs(values[e] * in[row]);
+      }
+      L::Entries(y)[row] += sum;
+      if constexpr (std::is_pointer_v<Size>) L::Entries(size)[row] += sizes;
+    }
+  }
+
+  const T* values = nullptr;
+
+ private:
+  const Analysis& pattern_;
+  const int split_, gap_;
+  std::vector<int> places_;
+};
+
+template <class L, bool kIsProgram>
+class SparseStructure {
+ public:
+  JAXHLCP_USE_LAYOUT(L);
+  static constexpr bool kProgram = kIsProgram, kDense = false;
+  using Recasts = SparseStructure<L, true>;
+
+  explicit SparseStructure(const Matrices<T>& given)
+      : n_(given.n),
+        size_(given.size()),
+        horizontal_(bool(given.R)),
+        pattern_(Analysis::Of(size_, given.starts, given.columns)),
+        Q_(*pattern_, n_),
+        R_(Q_),
+        factors_(*pattern_, kProgram ? n_ : -1),
+        inverse_weights_(size_),
+        u_(size_) {}
+
+  int packs() const { return L::Packs(n_) + L::Packs(size_ - n_); }
+  int cost_packs() const { return kProgram ? L::Packs(n_) : 0; }
+  bool horizontal() const { return horizontal_; }
+
+  template <class Visit>
+  void ForEachPart(Visit visit) const {
+    visit(0, n_, 0);
+    visit(n_, size_ - n_, L::Packs(n_));
+  }
+
+  void Read(const Matrices<T>& given, Group group) {
+    Q_.values = given.Q[group.first];
+    R_.values = given.R[group.first];
+    symmetric_ = kProgram || !horizontal_;
+    for (size_t e = 0; e < pattern_->mirrors.size() && !kProgram && symmetric_; ++e) {
+      const int mirror = pattern_->mirrors[e];
+      symmetric_ = Q_.values[e] == (mirror < 0 ? 0 : Q_.values[mirror]);
+    }
+  }
+
+  template <class Size = std::nullptr_t>
+  void AddQ(bool transposed, const Pack* x, Pack* y, Size size = nullptr) const {
+    Q_.Add(transposed, x, y, size);
+  }
+
+  template <class Size = std::nullptr_t>
+  void AddR(bool transposed, const Pack* s, Pack* y, Size size = nullptr) const {
+    R_.Add(transposed, s, y, size);
+  }
+
+  template <class Visit>
+  void ForEachEntry(Visit visit) const {
+    pattern_->ForEachEntry([&](int e, int i, int j) {
+      visit(i, j, Q_.values[e]);
+      if (horizontal_) visit(i, size_ + j, R_.values[e]);
+    });
+  }
+
+  Mask Convex(const Settings& settings) {
+    if (!kProgram) return ~Mask{};
+    std::vector<double>& diagonal = factors_.diagonal;
+    std::fill(diagonal.begin(), diagonal.end(), 0);
+    double largest = 0;
+    bool plain = true;
+    pattern_->ForEachEntry([&](int e, int i, int j) {
+      const double entry = factors_.entries[e] = i < n_ && j < n_ ? Q_.values[e] : 0;
+      if (i == j) largest = std::max(largest, diagonal[i] = std::abs(entry));
+      plain &= i == j ? entry >= 0 : entry == 0;
+    });
+    for (double& each : diagonal) {
+      each = settings.convexity_slack * each + n_ * L::kEps * largest + L::kTiny;
+    }
+    return plain || factors_.Definite() ? ~Mask{} : Mask{};
+  }
+
+  void Equilibrate(const Settings& settings, Scaling<L>& scale) {
+    Vector work[4] = {scale.row, scale.row, scale.row, scale.row};
+    if (horizontal_)
+      return EquilibratePair(Q_, R_, settings, scale, work[0], work[1], work[2], work[3]);
+    EquilibrateSymmetrically(Q_, settings, scale.row, work[0]);
+    T largest = 0;
+    pattern_->ForEachEntry([&](int e, int i, int j) {
+      const T* d = L::Entries(scale.row.data());
+      if (i < n_ && j < n_) largest = std::max(largest, std::abs(Q_.values[e]) * d[i] * d[j]);
+    });
+    curvature = L::All(largest);
+  }
+
+  // Where R = −I, the unknown is w·u, which keeps a symmetric matrix so.
+  void Factor(const Scaling<L>& scale, const Vector& wx, const Vector& ws, Mask sharp,
+              const Settings&) {
+    auto at = [&](const Vector& v, int i) -> double { return L::Entries(v.data())[Q_.Place(i)]; };
+    for (int i = 0; i < size_; ++i) {
+      inverse_weights_[i] = horizontal_ ? 1 : 1 / std::max(at(wx, i), kLeastWeight);
+      factors_.diagonal[i] = horizontal_ ? 0 : at(ws, i) * inverse_weights_[i];
+      u_[i] = horizontal_ ? at(scale.x, i) * at(wx, i) : at(scale.x, i);
+    }
+    pattern_->ForEachEntry([&](int e, int i, int j) {
+      const double of_s = horizontal_ ? R_.values[e] * at(scale.s, j) * at(ws, j) : 0;
+      factors_.entries[e] = at(scale.row, i) * (Q_.values[e] * u_[j] - of_s);
+    });
+    factors_.Factor(symmetric_, L::Any(sharp));
+  }
+
+  void Solve(bool transposed, Vector& vector) {
+    T* u = L::Entries(vector.data());
+    for (int i = 0; i < size_; ++i) u_[i] = u[Q_.Place(i)] * (transposed ? inverse_weights_[i] : 1);
+    factors_.Solve(transposed, u_);
+    for (int i = 0; i < size_; ++i)
+      u[Q_.Place(i)] = T(u_[i] * (transposed ? 1 : inverse_weights_[i]));
+  }
+
+  // The largest entry of the equilibrated P.
+  Pack curvature{};
+
+ private:
+  // This stands for w = 0, so that it can be divided by.
+  static constexpr double kLeastWeight = 1e-60;
+
+  const int n_, size_;
+  const bool horizontal_;
+  const std::shared_ptr<const Analysis> pattern_;
+  Rows<L> Q_, R_;
+  SparseFactors factors_;
+  std::vector<double> inverse_weights_, u_;
+  bool symmetric_ = false;
+};
+
+template <class L>
+using Sparse = SparseStructure<L, false>;
+template <class L>
+using SparseKkt = SparseStructure<L, true>;
+
+}  // namespace jaxhlcp

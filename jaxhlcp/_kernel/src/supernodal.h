@@ -1,0 +1,208 @@
+// Sparse LDLᵀ or LDU factors in a fixed order, by supernodes and looking left.
+#pragma once
+
+#include <cmath>
+#include <cstring>
+#include <vector>
+
+#include "analysis.h"
+#include "simd.h"
+
+namespace jaxhlcp {
+
+class Supernodal {
+ public:
+  explicit Supernodal(const Analysis& analysis)
+      : a_(analysis),
+        pivots_(a_.n),
+        inverses_(a_.n),
+        x_(a_.n),
+        stride_(a_.tallest + kSlack),
+        work_(4 * stride_),
+        local_(a_.n) {}
+
+  // Begins a matrix of zeros. Of a `symmetric` one, entries above the diagonal are ignored.
+  void Reset(bool symmetric) {
+    upper_ = symmetric ? 0 : a_.size;
+    values_.assign(a_.size + upper_ + kSlack, 0);
+  }
+  void Set(int entry, double value) {
+    if (const int64_t place = a_.places[entry]; place < a_.size + upper_) values_[place] = value;
+  }
+  double& Diagonal(int i) { return values_[a_.pivots[i]]; }
+
+  // guard(unknown, pivot) returns the pivot to use.
+  template <class Guard>
+  void Factor(Guard guard) {
+    for (size_t s = 0; s < a_.nodes.size(); ++s) {
+      const Node& node = a_.nodes[s];
+      for (int i = 0; i < node.height; ++i) local_[a_.rows[node.rows + i]] = i;
+      for (int64_t k = a_.first_source[s]; k < a_.first_source[s + 1]; ++k) {
+        const auto [from, begin, end] = a_.sources[k];
+        Subtract(node, a_.nodes[from], 0, a_.nodes[from].width, begin, end);
+      }
+      for (int j = 0; j < node.width; ++j) {
+        if (j % 4 == 0 && j > 0) Subtract(node, node, 0, j, j, std::min(j + 4, node.width));
+        for (int k = j - j % 4; k < j; ++k) SubtractWithin(node, k, j);
+        double* column = &values_[node.values + int64_t{j} * node.height];
+        const int k = node.first + j;
+        const double inverse = inverses_[k] = 1 / (pivots_[k] = guard(a_.order[k], column[j]));
+        for (int i = j + 1; i < node.height; ++i) column[i] *= inverse;
+        for (int i = j + 1; upper_ && i < node.height; ++i) column[upper_ + i] *= inverse;
+      }
+    }
+  }
+
+  void Solve(bool transposed, double* u) {
+    for (int k = 0; k < a_.n; ++k) x_[k] = u[a_.order[k]];
+    for (const Node& node : a_.nodes) Forward(node, &values_[node.values + transposed * upper_]);
+    for (int k = 0; k < a_.n; ++k) x_[k] *= inverses_[k];
+    for (auto node = a_.nodes.rbegin(); node != a_.nodes.rend(); ++node) {
+      Backward(*node, &values_[node->values + !transposed * upper_]);
+    }
+    for (int k = 0; k < a_.n; ++k) u[a_.order[k]] = x_[k];
+  }
+
+ private:
+  using Node = Analysis::Supernode;
+  using L = Within<double>;
+  using Pack = L::Pack;
+  // A tile may read and write this far past the end of a column.
+  static constexpr int kSlack = 3 * L::kWidth;
+
+  // Narrower supernodes are solved with in place, without gathering their rows.
+  static constexpr int kNarrow = 6;
+
+  static Pack Read(const double* from) {
+    Pack pack;
+    std::memcpy(&pack, from, sizeof pack);
+    return pack;
+  }
+
+  // Takes from `target` what the columns [left, right) of `source` add to its columns, which are
+  // the source's rows [begin, end).
+  void Subtract(const Node& target, const Node& source, int left, int right, int begin, int end) {
+    if (left == right) return;
+    const int* rows = &a_.rows[source.rows];
+    const int64_t height = source.height;
+    for (int64_t side = 0; side <= (upper_ ? 1 : 0); ++side) {
+      const double* own = &values_[source.values + side * upper_ + left * height];
+      const double* other = &values_[source.values + (1 - side) * upper_ + left * height];
+      const double* pivots = &pivots_[source.first + left];
+      auto column = [&](int j) {
+        return &values_[target.values + side * upper_ +
+                        int64_t{rows[j] - target.first} * target.height];
+      };
+      if (right - left == 1) {
+        for (int j = begin; j < end; ++j) {
+          double* out = column(j);
+          const double factor = other[j] * *pivots;
+          for (int i = j; i < height; ++i) out[local_[rows[i]]] -= factor * own[i];
+        }
+        continue;
+      }
+      for (int j = begin, count; j < end; j += count) {
+        count = end - j >= 3 ? std::min(4, end - j) : 1;
+        if (count > 1) {
+          Product<4>(own + j, other + j, pivots, height, right - left, int(height) - j);
+        } else {
+          Product<1>(own + j, other + j, pivots, height, right - left, int(height) - j);
+        }
+        for (int r = 0; r < count; ++r) {
+          double* out = column(j + r);
+          const double* product = &work_[r * stride_];
+          for (int i = j + r; i < height; ++i) out[local_[rows[i]]] -= product[i - j];
+        }
+      }
+    }
+  }
+
+  // The same for one column of a supernode and a later one, which need no indices.
+  void SubtractWithin(const Node& node, int k, int j) {
+    double* values = &values_[node.values];
+    for (int64_t side = 0; side <= (upper_ ? 1 : 0); ++side) {
+      const double* __restrict own = values + side * upper_ + int64_t{k} * node.height;
+      double* __restrict out = values + side * upper_ + int64_t{j} * node.height;
+      const double factor = own[(1 - 2 * side) * upper_ + j] * pivots_[node.first + k];
+      for (int i = j; i < node.height; ++i) out[i] -= factor * own[i];
+    }
+  }
+
+  // Row r of `work_` ← Σ other[k][r]·pivots[k]·own[k], for columns k that lie `stride` apart.
+  template <int kRows>
+  void Product(const double* own, const double* other, const double* pivots, int64_t stride,
+               int depth, int length) {
+    double factors[Analysis::kWidest][kRows];
+    for (int k = 0; k < depth; ++k) {
+      for (int r = 0; r < kRows; ++r) factors[k][r] = other[k * stride + r] * pivots[k];
+    }
+    for (int i = 0; i < length; i += kSlack) {
+      Pack sums[kRows][3] = {};
+      for (int k = 0; k < depth; ++k) {
+        const double* from = own + k * stride + i;
+        const Pack packs[] = {Read(from), Read(from + L::kWidth), Read(from + 2 * L::kWidth)};
+        for (int r = 0; r < kRows; ++r) {
+          for (int c = 0; c < 3; ++c) sums[r][c] += factors[k][r] * packs[c];
+        }
+      }
+      for (int r = 0; r < kRows; ++r) {
+        for (int c = 0; c < 3; ++c) {
+          const Pack sum = sums[r][c];
+          std::memcpy(&work_[r * stride_ + i + c * L::kWidth], &sum, sizeof sum);
+        }
+      }
+    }
+  }
+
+  void Forward(const Node& node, const double* __restrict column) {
+    const int* rows = &a_.rows[node.rows];
+    const int width = node.width, height = node.height;
+    if (width < kNarrow) {
+      for (int j = 0; j < width; ++j, column += height) {
+        const double known = x_[node.first + j];
+        for (int i = j + 1; i < height; ++i) x_[rows[i]] -= known * column[i];
+      }
+      return;
+    }
+    double* __restrict near = work_.data();
+    for (int i = 0; i < height; ++i) near[i] = x_[rows[i]];
+    for (int j = 0; j < width; ++j, column += height) {
+      const double known = near[j];
+      for (int i = j + 1; i < height; ++i) near[i] -= known * column[i];
+    }
+    for (int i = 0; i < height; ++i) x_[rows[i]] = near[i];
+  }
+
+  void Backward(const Node& node, const double* values) {
+    const int* rows = &a_.rows[node.rows];
+    const int width = node.width, height = node.height;
+    double* near = work_.data();
+    for (int i = 0; width >= kNarrow && i < height; ++i) near[i] = x_[rows[i]];
+    for (int j = width - 1; j >= 0; --j) {
+      const double* column = values + int64_t{j} * height;
+      double sum = 0;
+      if (width < kNarrow) {
+        for (int i = j + 1; i < height; ++i) sum += column[i] * x_[rows[i]];
+      } else {
+        Pack sums{};
+        int i = height;
+        for (; i - L::kWidth > j + 1; i -= L::kWidth) {
+          sums += Read(column + i - L::kWidth) * Read(near + i - L::kWidth);
+        }
+        for (sum = L::EntrySum(sums); --i > j;) sum += column[i] * near[i];
+      }
+      near[j] = x_[node.first + j] -= sum;
+    }
+  }
+
+  const Analysis& a_;
+  // L, and then Uᵀ from `upper_` on. Both have a unit diagonal.
+  std::vector<double> values_, pivots_, inverses_, x_;
+  int64_t upper_ = 0;
+  const int64_t stride_;
+  std::vector<double> work_;
+  // Where each row lies in the supernode that is being factored.
+  std::vector<int> local_;
+};
+
+}  // namespace jaxhlcp

@@ -1,0 +1,140 @@
+"""`Sparse` matrices, against planted solutions and the closed forms of their derivatives."""
+
+import pickle
+import re
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+from reference import (
+    assert_farkas,
+    assert_infeasible,
+    assert_unbounded,
+    close,
+    complementary,
+    kkt_error,
+    planted_box,
+)
+
+from jaxhlcp import Banded, HighOrder, Sparse, Status, is_monotone, solve, solve_lcp, solve_qp
+
+
+def grid(rng, side):
+    """A Laplacian with its unknowns shuffled."""
+    line = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(side, side))
+    order = rng.permutation(side**2)
+    return scipy.sparse.csr_array(scipy.sparse.kronsum(line, line))[order][:, order]
+
+
+def test_every_source_gives_the_same_matrix(rng):
+    M = rng.standard_normal((4, 3)) * (rng.random((4, 3)) < 0.5)
+    formats = (
+        scipy.sparse.coo_array(M).asformat(name) for name in ("csr", "csc", "dok", "lil", "dia")
+    )
+    for source in M, scipy.sparse.bsr_matrix(M), BCOO.fromdense(M, nse=12), *formats:
+        close(Sparse.from_matrix(source).to_dense(), M)
+    both = Sparse.from_matrix(np.stack([M, M[::-1]]))
+    assert both.shape == (2, 4, 3)
+    close(pickle.loads(pickle.dumps(both)).to_dense()[1], M[::-1])
+    assert b"jaxhlcp._" not in pickle.dumps(both)
+    assert is_monotone(grid(rng, 3))
+
+
+@pytest.mark.parametrize(("side", "skew"), [(3, 1.0), (12, 0.0), (12, 1.0)])
+def test_batches_of_untidy_triplets_and_their_gradients(rng, method, side, skew):
+    n, entries = side**2, grid(rng, side).tocoo()
+    # Each entry comes in two parts, with a stored zero among them, in any order.
+    order = rng.permutation(2 * entries.nnz + 1)
+    rows, cols = (np.r_[index, index, 0][order] for index in entries.coords)
+    parts = np.r_[0.25 * entries.data, 0.75 * entries.data, 0][order] * (
+        1 + skew * np.sign(rows - cols)
+    )
+    M = Sparse(parts * rng.uniform(1, 2, (3, 1)), rows, cols, (n, n))
+    dense, (lb, ub, x, s) = np.asarray(M.to_dense()), planted_box(rng, (3, n))
+    q = s - np.matvec(dense, x)
+
+    def total(M):
+        sol = jax.vmap(lambda *given: solve_lcp(*given, method=method))(M, q, lb, ub)
+        return sol.x.sum(), sol
+
+    gradient, sol = jax.jit(jax.grad(total, has_aux=True))(M.with_data(M.data.at[2, 0].set(np.nan)))
+    assert sol.status.tolist() == [0, 0, Status.INVALID_INPUT]
+    close(sol.x[:2], x[:2])
+    free = (s == 0)[..., None]
+    y = free * np.linalg.solve(np.where(free, dense, np.eye(n)).mT, np.ones((3, n, 1)))
+    y[2] = 0
+    assert isinstance(gradient, Sparse)
+    close(gradient.data, -y[:, rows, 0] * x[:, cols])
+
+
+def test_a_pair_of_mixed_structures_with_a_start_and_smoothing(rng, method):
+    """The rows are shuffled, so that no pivot lies on the diagonal."""
+    order, (x, s) = np.roll(np.arange(16), 1), complementary(rng, 16)
+    Q, R = grid(rng, 4)[order], -np.eye(16)[order]
+    b, mu, tangent = Q @ x + R @ s, np.array([0.0, 0.1]), rng.standard_normal(16)
+
+    def point(b):
+        keywords = {"init": (x, s), "smoothing": mu, "autodiff": "forward", "method": method}
+        sol = solve(Q, Banded.from_matrix(R), b, **keywords)
+        return sol.x, sol
+
+    _, dx, sol = jax.jvp(point, (b,), (tangent,), has_aux=True)
+    assert sol.factorizations[0] == 1
+    close(sol.x[0], x)
+    close(sol.x[1] * sol.s[1], 0.1)
+    close(dx[0], (x > 0) * np.linalg.solve(np.where(x > 0, Q.toarray(), R), tangent))
+
+
+def test_an_infeasible_lcp_with_an_empty_row(rng, method):
+    M, q = grid(rng, 4).toarray(), -np.ones(16)
+    M[5] = 0
+    sol = solve_lcp(scipy.sparse.csc_array(M), q, method=method)
+    assert sol.status == int(Status.INFEASIBLE)
+    assert_farkas(sol.certificate, M, -np.eye(16), -q)
+
+
+@pytest.mark.parametrize("n", [6, 120])
+def test_programs_with_every_status(rng, method, n):
+    """The variables rise by at most h from one to the next, and the first two have a given sum."""
+    steps = np.eye(n - 1, n, 1) - np.eye(n - 1, n)
+    P = np.stack([np.eye(n) + steps.T @ steps] * 4)
+    P[2], P[3, 0, 0] = 0, -9
+    q, h, A = rng.standard_normal((4, n)), np.full((4, n - 1), 0.1), np.eye(1, n) + np.eye(1, n, 1)
+    lb, ub = np.full((4, n), -np.inf), np.full(n, np.inf)
+    lb[1, -1], q[2] = 1e3, 1
+    given = {"P": P, "q": q, "G": steps, "h": h, "A": A, "b": np.ones(1), "lb": lb, "ub": ub}
+    sparse = {"P": Banded.from_matrix(P), "G": BCOO.fromdense(steps), "A": Sparse.from_matrix(A)}
+
+    def objective(q):
+        sol = solve_qp(**given | sparse | {"q": q}, method=method)
+        return sol.objective[0], sol
+
+    gradient, sol = jax.grad(objective, has_aux=True)(q)
+    assert sol.status.tolist() == [0, Status.INFEASIBLE, Status.UNBOUNDED, Status.NOT_CONVEX]
+    assert kkt_error(sol, **given)[0] < 1e-9
+    close(gradient[0], sol.x[0])
+    for i, check in (1, assert_infeasible), (2, assert_unbounded):
+        check(sol.certificate[i], **given | {k: given[k][i] for k in ("P", "q", "h", "lb")})
+
+
+def test_a_dense_row_does_not_fill_the_factors(rng, kernel):
+    """The projection onto a simplex is max(target − τ, 0), with τ from the sorted entries."""
+    n = 50_000
+    target = rng.standard_normal(n)
+    means = (np.cumsum(np.sort(target)[::-1]) - 5) / np.arange(1, n + 1)
+    sol = solve_qp(scipy.sparse.eye_array(n), -target, A=np.ones(n), b=5.0, lb=0.0)
+    close(sol.x, (target - means.max()).clip(0))
+
+
+def test_no_square_array_is_made_on_a_cpu(rng, kernel):
+    M, q = Sparse.from_matrix(grid(rng, 40)), -np.ones(1600)
+    text = jax.jit(jax.grad(lambda M: solve_lcp(M, q).x.sum())).lower(M).as_text()
+    shapes = re.findall(r"tensor<([\dx]+)x[fi]\d+>", text)
+    assert max(np.prod(list(map(int, shape.split("x")))) for shape in shapes) < 10 * 1600
+
+
+def test_without_the_kernel_a_large_problem_is_refused(rng):
+    with pytest.raises(ValueError, match="too large without the CPU kernel"):
+        solve_lcp(grid(rng, 300), np.ones(90_000), method=HighOrder(native=False))
