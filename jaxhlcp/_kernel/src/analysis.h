@@ -9,6 +9,7 @@
 #include <memory>
 #include <mutex>
 #include <numeric>
+#include <tuple>
 #include <utility>
 #include <vector>
 
@@ -55,7 +56,7 @@ class Analysis {
     Eigen::PermutationMatrix<Eigen::Dynamic, Eigen::Dynamic, int> amd;
     Eigen::AMDOrdering<int>()(graph, amd);
     Reorder({amd.indices().data(), amd.indices().data() + n});
-    Reorder(Postorder(Tree(graph)));
+    Reorder(Postorder(graph));
     FindSupernodes(graph);
     PlaceEntries();
   }
@@ -122,11 +123,18 @@ class Analysis {
     return parent;
   }
 
-  std::vector<int> Postorder(const std::vector<int>& parent) const {
-    std::vector<int> weight(n + 1, 1), end(n + 1, n), next(n);
+  // The tallest child comes right before its parent, so that the two can be in one supernode.
+  std::vector<int> Postorder(const Graph& graph) const {
+    const std::vector<int> parent = Tree(graph);
+    std::vector<int> weight(n + 1, 1), end(n + 1, n), next(n), below(n), turns(n);
     for (int k = 0; k < n; ++k) weight[parent[k]] += weight[k];
+    ForEachFill(graph, parent, [&](int, int j) { ++below[j]; });
+    std::iota(turns.begin(), turns.end(), 0);
+    std::sort(turns.begin(), turns.end(), [&](int a, int b) {
+      return std::tuple(parent[a], below[a], a) > std::tuple(parent[b], below[b], b);
+    });
     // Each subtree takes the last free places before its parent.
-    for (int k = n - 1; k >= 0; --k) {
+    for (int k : turns) {
       next[end[k] = end[parent[k]] - 1] = k;
       end[parent[k]] -= weight[k];
     }

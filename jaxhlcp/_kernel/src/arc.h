@@ -124,6 +124,8 @@ class Arc {
 
  private:
   static constexpr int kOrder = 3;
+  // A trial step is tested after this many packs. That costs about as much as one more.
+  static constexpr int kGlance = 16;
 
   // A bound's gap and multiplier. Without the bound, gap = 1 and z = 0.
   struct Pair {
@@ -198,13 +200,17 @@ class Arc {
       Pack powers[kOrder] = {L::All(theta)};
       for (int k = 1; k < order; ++k) powers[k] = theta * powers[k - 1];
       Pack least = L::All(L::kInf), total{};
-      ForEachPair([&](Pair& pair, int j, T) {
+      for (int i = 0; i < int(pairs_.size()); ++i) {
+        // Most trials leave the orthant somewhere, and the rest of them need not be looked at.
+        if (i % kGlance == kGlance - 1 && !L::Any(wanting & (L::Least(least) > 0))) break;
+        const Pair& pair = pairs_[i];
+        const int j = i < p_.packs ? i : i - p_.packs;
         const Pack gap = Along(pair.gap, pair.dgap, powers);
         Pack ratio = gap * Along(pair.z, pair.dz, powers);
         if (any_smoothed) ratio = p_.smoothed ? ratio / (p_.target[j] + (1 - theta) * mu) : ratio;
         least = pair.bounded ? Min(least, gap > 0 ? ratio : L::All(-1)) : least;
         total += pair.bounded ? ratio : Pack{};
-      });
+      }
       least = L::Least(least);
       total = L::Sum(total);
       const T lag = T(p_.settings.lag), wide = T(p_.settings.neighbourhood);
