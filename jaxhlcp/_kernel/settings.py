@@ -16,6 +16,9 @@ from jaxhlcp._proof import linear, rays, residual
 
 # Up to this order, vectors across problems are faster than vectors within one.
 _LARGEST_ACROSS = 24
+# Sparse problems share vectors up to this order, if the batch fills this many. Fewer would leave
+# threads idle.
+_LARGEST_SPARSE_ACROSS, _FEWEST_SPARSE_GROUPS = 4096, 4
 # A small factorization is so quick that only this many guessing steps, times √n, pay.
 _GUESS_STEPS_PER_ROOT = 2.5
 # If the first vertex breaks more than this many of its conditions, and more than this share,
@@ -62,7 +65,10 @@ def attributes(
         "guess_steps": _guess_steps(size),
         "most_violations": max(_RETRY_COUNT, int(_RETRY_SHARE * size)),
     }
+    groups = batch * dtype.itemsize / kernel.vector_bytes
+    across = size <= _LARGEST_ACROSS and groups >= 1 / 2
     if operands.structure.startswith("sparse"):
+        across = size <= _LARGEST_SPARSE_ACROSS and groups >= _FEWEST_SPARSE_GROUPS
         numbers["slow_step"] = _SPARSE_SLOW_STEP
     # The other constants of the method have the same names, in capitals.
     named = vars(arc) | vars(path) | vars(vertex)
@@ -81,5 +87,5 @@ def attributes(
         "cuts": constants.eps ** np.array(rays.CUTS),
         "structure": operands.structure,
         "sizes": np.array(operands.sizes, np.int64),
-        "across": size <= _LARGEST_ACROSS and 2 * batch * dtype.itemsize >= kernel.vector_bytes,
+        "across": across,
     }

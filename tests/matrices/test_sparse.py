@@ -87,6 +87,21 @@ def test_a_pair_of_mixed_structures_with_a_start_and_smoothing(rng, method):
     close(dx[0], (x > 0) * np.linalg.solve(np.where(x > 0, Q.toarray(), R), tangent))
 
 
+@pytest.mark.parametrize("shift", [0, 1])
+def test_problems_that_share_vectors_keep_apart(rng, method, shift):
+    """With its rows shifted, a pair needs the pivoting that only a lone problem gets."""
+    order, (x, s) = np.roll(np.arange(16), shift), complementary(rng, (35, 16))
+    Q = grid(rng, 4).toarray()[order] * rng.uniform(1, 2, (35, 1, 1))
+    R = scipy.sparse.csr_array(-np.eye(16)[order])
+    b, Q = np.matvec(Q, x) - s[:, order], Sparse.from_matrix(Q)
+    sol = solve(Q, R, b, method=method)
+    assert sol.success.all()
+    close(sol.x, x)
+    spoilt = solve(Q.with_data(Q.data.at[0].set(np.nan).at[1].mul(-1e30)), R, b, method=method)
+    assert spoilt.status[0] == int(Status.INVALID_INPUT)
+    np.testing.assert_array_equal(spoilt.x[2:], sol.x[2:])
+
+
 def test_an_infeasible_lcp_with_an_empty_row(rng, method):
     M, q = grid(rng, 4).toarray(), -np.ones(16)
     M[5] = 0
@@ -95,14 +110,15 @@ def test_an_infeasible_lcp_with_an_empty_row(rng, method):
     assert_farkas(sol.certificate, M, -np.eye(16), -q)
 
 
-@pytest.mark.parametrize("n", [6, 120])
-def test_programs_with_every_status(rng, method, n):
+@pytest.mark.parametrize(("n", "batch"), [(6, 35), (120, 4)])
+def test_programs_with_every_status(rng, method, n, batch):
     """The variables rise by at most h from one to the next, and the first two have a given sum."""
     steps = np.eye(n - 1, n, 1) - np.eye(n - 1, n)
-    P = np.stack([np.eye(n) + steps.T @ steps] * 4)
+    P = np.stack([np.eye(n) + steps.T @ steps] * batch)
     P[2], P[3, 0, 0] = 0, -9
-    q, h, A = rng.standard_normal((4, n)), np.full((4, n - 1), 0.1), np.eye(1, n) + np.eye(1, n, 1)
-    lb, ub = np.full((4, n), -np.inf), np.full(n, np.inf)
+    q, h, A = rng.standard_normal((batch, n)), np.full((batch, n - 1), 0.1), np.eye(1, n)
+    A[0, 1] = 1
+    lb, ub = np.full((batch, n), -np.inf), np.full(n, np.inf)
     lb[1, -1], q[2] = 1e3, 1
     given = {"P": P, "q": q, "G": steps, "h": h, "A": A, "b": np.ones(1), "lb": lb, "ub": ub}
     sparse = {"P": Banded.from_matrix(P), "G": BCOO.fromdense(steps), "A": Sparse.from_matrix(A)}
@@ -112,8 +128,9 @@ def test_programs_with_every_status(rng, method, n):
         return sol.objective[0], sol
 
     gradient, sol = jax.grad(objective, has_aux=True)(q)
-    assert sol.status.tolist() == [0, Status.INFEASIBLE, Status.UNBOUNDED, Status.NOT_CONVEX]
-    assert kkt_error(sol, **given)[0] < 1e-9
+    assert sol.status[:4].tolist() == [0, Status.INFEASIBLE, Status.UNBOUNDED, Status.NOT_CONVEX]
+    assert sol.success[4:].all()
+    assert kkt_error(sol, **given)[np.asarray(sol.success)].max() < 1e-9
     close(gradient[0], sol.x[0])
     for i, check in (1, assert_infeasible), (2, assert_unbounded):
         check(sol.certificate[i], **given | {k: given[k][i] for k in ("P", "q", "h", "lb")})

@@ -62,14 +62,24 @@ struct Call {
   // Runs Worker<layout, structure>, as the caller has chosen them.
   template <template <class, template <class> class> class Worker, class Job>
   bool Run(const Job& job) const {
-    const int64_t batch = Result(0).dimensions()[0];
+    // The derivative's solve needs pivoting, and sparse factors are always doubles.
+    constexpr bool kSparseAcross = std::is_same_v<Job, SolveJob<double>>;
     const auto structure = attrs.get<std::string_view>("structure").value();
-    if (structure == "kkt") return RunInParallel<Worker<Within<T>, Kkt>>(pool, job, batch, 1);
-    if (structure == "sparse") return RunInParallel<Worker<Within<T>, Sparse>>(pool, job, batch, 1);
-    if (structure == "sparse kkt")
-      return RunInParallel<Worker<Within<T>, SparseKkt>>(pool, job, batch, 1);
-    if (!Flag("across")) return RunInParallel<Worker<Within<T>, Dense>>(pool, job, batch, 1);
-    return RunInParallel<Worker<Across<T>, Dense>>(pool, job, batch, Across<T>::kProblems);
+    if (structure == "kkt") return Lay<Worker, Kkt, false>(job);
+    if (structure == "sparse") return Lay<Worker, Sparse, kSparseAcross>(job);
+    if (structure == "sparse kkt") return Lay<Worker, SparseKkt, kSparseAcross>(job);
+    return Lay<Worker, Dense, true>(job);
+  }
+
+  template <template <class, template <class> class> class Worker, template <class> class Kind,
+            bool kCanLieAcross, class Job>
+  bool Lay(const Job& job) const {
+    const int64_t batch = Result(0).dimensions()[0];
+    if constexpr (kCanLieAcross) {
+      using L = Across<T>;
+      if (Flag("across")) return RunInParallel<Worker<L, Kind>>(pool, job, batch, L::kProblems);
+    }
+    return RunInParallel<Worker<Within<T>, Kind>>(pool, job, batch, 1);
   }
 };
 

@@ -66,7 +66,8 @@ class Passes {
       for (int slot = 0; slot < group.count; ++slot) {
         if (!left[slot]) continue;
         if (!alone_) alone_ = std::make_unique<Passes<Within<T>, Kind>>(job_);
-        alone_->Resume(Group{group[slot], 1});
+        // Sparse factors pivot only for a problem that is alone, so it begins anew.
+        Structure::kDense ? alone_->Resume({group[slot], 1}) : alone_->Run({group[slot], 1});
       }
     }
   }

@@ -100,6 +100,7 @@ struct Layout {
   }
 
   static Pack Abs(Pack value) { return (Pack)((Mask)value & std::numeric_limits<Bits>::max()); }
+  static T Abs(T value) { return std::abs(value); }
   static Pack Count(Mask mask) { return mask ? All(1) : Pack{}; }
 
   static Pack Sqrt(Pack value) {

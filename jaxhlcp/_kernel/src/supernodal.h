@@ -10,8 +10,11 @@
 
 namespace jaxhlcp {
 
+template <class L>
 class Supernodal {
  public:
+  JAXHLCP_USE_LAYOUT(L);
+
   explicit Supernodal(const Analysis& analysis)
       : a_(analysis),
         pivots_(a_.n),
@@ -24,12 +27,12 @@ class Supernodal {
   // Begins a matrix of zeros. Of a `symmetric` one, entries above the diagonal are ignored.
   void Reset(bool symmetric) {
     upper_ = symmetric ? 0 : a_.size;
-    values_.assign(a_.size + upper_ + kSlack, 0);
+    values_.assign(a_.size + upper_ + kSlack, Entry{});
   }
-  void Set(int entry, double value) {
+  void Set(int entry, Entry value) {
     if (const int64_t place = a_.places[entry]; place < a_.size + upper_) values_[place] = value;
   }
-  double& Diagonal(int i) { return values_[a_.pivots[i]]; }
+  Entry& Diagonal(int i) { return values_[a_.pivots[i]]; }
 
   // guard(unknown, pivot) returns the pivot to use.
   template <class Guard>
@@ -44,16 +47,16 @@ class Supernodal {
       for (int j = 0; j < node.width; ++j) {
         if (j % 4 == 0 && j > 0) Subtract(node, node, 0, j, j, std::min(j + 4, node.width));
         for (int k = j - j % 4; k < j; ++k) SubtractWithin(node, k, j);
-        double* column = &values_[node.values + int64_t{j} * node.height];
+        Entry* column = &values_[node.values + int64_t{j} * node.height];
         const int k = node.first + j;
-        const double inverse = inverses_[k] = 1 / (pivots_[k] = guard(a_.order[k], column[j]));
+        const Entry inverse = inverses_[k] = 1 / (pivots_[k] = guard(a_.order[k], column[j]));
         for (int i = j + 1; i < node.height; ++i) column[i] *= inverse;
         for (int i = j + 1; upper_ && i < node.height; ++i) column[upper_ + i] *= inverse;
       }
     }
   }
 
-  void Solve(bool transposed, double* u) {
+  void Solve(bool transposed, Entry* u) {
     for (int k = 0; k < a_.n; ++k) x_[k] = u[a_.order[k]];
     for (const Node& node : a_.nodes) Forward(node, &values_[node.values + transposed * upper_]);
     for (int k = 0; k < a_.n; ++k) x_[k] *= inverses_[k];
@@ -65,15 +68,13 @@ class Supernodal {
 
  private:
   using Node = Analysis::Supernode;
-  using L = Within<double>;
-  using Pack = L::Pack;
   // A tile may read and write this far past the end of a column.
-  static constexpr int kSlack = 3 * L::kWidth;
+  static constexpr int kSlack = 3 * L::kEntries;
 
   // Narrower supernodes are solved with in place, without gathering their rows.
   static constexpr int kNarrow = 6;
 
-  static Pack Read(const double* from) {
+  static Pack Read(const Entry* from) {
     Pack pack;
     std::memcpy(&pack, from, sizeof pack);
     return pack;
@@ -86,17 +87,17 @@ class Supernodal {
     const int* rows = &a_.rows[source.rows];
     const int64_t height = source.height;
     for (int64_t side = 0; side <= (upper_ ? 1 : 0); ++side) {
-      const double* own = &values_[source.values + side * upper_ + left * height];
-      const double* other = &values_[source.values + (1 - side) * upper_ + left * height];
-      const double* pivots = &pivots_[source.first + left];
+      const Entry* own = &values_[source.values + side * upper_ + left * height];
+      const Entry* other = &values_[source.values + (1 - side) * upper_ + left * height];
+      const Entry* pivots = &pivots_[source.first + left];
       auto column = [&](int j) {
         return &values_[target.values + side * upper_ +
                         int64_t{rows[j] - target.first} * target.height];
       };
       if (right - left == 1) {
         for (int j = begin; j < end; ++j) {
-          double* out = column(j);
-          const double factor = other[j] * *pivots;
+          Entry* out = column(j);
+          const Entry factor = other[j] * *pivots;
           for (int i = j; i < height; ++i) out[local_[rows[i]]] -= factor * own[i];
         }
         continue;
@@ -109,8 +110,8 @@ class Supernodal {
           Product<1>(own + j, other + j, pivots, height, right - left, int(height) - j);
         }
         for (int r = 0; r < count; ++r) {
-          double* out = column(j + r);
-          const double* product = &work_[r * stride_];
+          Entry* out = column(j + r);
+          const Entry* product = &work_[r * stride_];
           for (int i = j + r; i < height; ++i) out[local_[rows[i]]] -= product[i - j];
         }
       }
@@ -119,28 +120,28 @@ class Supernodal {
 
   // The same for one column of a supernode and a later one, which need no indices.
   void SubtractWithin(const Node& node, int k, int j) {
-    double* values = &values_[node.values];
+    Entry* values = &values_[node.values];
     for (int64_t side = 0; side <= (upper_ ? 1 : 0); ++side) {
-      const double* __restrict own = values + side * upper_ + int64_t{k} * node.height;
-      double* __restrict out = values + side * upper_ + int64_t{j} * node.height;
-      const double factor = own[(1 - 2 * side) * upper_ + j] * pivots_[node.first + k];
+      const Entry* __restrict own = values + side * upper_ + int64_t{k} * node.height;
+      Entry* __restrict out = values + side * upper_ + int64_t{j} * node.height;
+      const Entry factor = own[(1 - 2 * side) * upper_ + j] * pivots_[node.first + k];
       for (int i = j; i < node.height; ++i) out[i] -= factor * own[i];
     }
   }
 
   // Row r of `work_` ← Σ other[k][r]·pivots[k]·own[k], for columns k that lie `stride` apart.
   template <int kRows>
-  void Product(const double* own, const double* other, const double* pivots, int64_t stride,
-               int depth, int length) {
-    double factors[Analysis::kWidest][kRows];
+  void Product(const Entry* own, const Entry* other, const Entry* pivots, int64_t stride, int depth,
+               int length) {
+    Entry factors[Analysis::kWidest][kRows];
     for (int k = 0; k < depth; ++k) {
       for (int r = 0; r < kRows; ++r) factors[k][r] = other[k * stride + r] * pivots[k];
     }
     for (int i = 0; i < length; i += kSlack) {
       Pack sums[kRows][3] = {};
       for (int k = 0; k < depth; ++k) {
-        const double* from = own + k * stride + i;
-        const Pack packs[] = {Read(from), Read(from + L::kWidth), Read(from + 2 * L::kWidth)};
+        const Entry* from = own + k * stride + i;
+        const Pack packs[] = {Read(from), Read(from + L::kEntries), Read(from + 2 * L::kEntries)};
         for (int r = 0; r < kRows; ++r) {
           for (int c = 0; c < 3; ++c) sums[r][c] += factors[k][r] * packs[c];
         }
@@ -148,46 +149,46 @@ class Supernodal {
       for (int r = 0; r < kRows; ++r) {
         for (int c = 0; c < 3; ++c) {
           const Pack sum = sums[r][c];
-          std::memcpy(&work_[r * stride_ + i + c * L::kWidth], &sum, sizeof sum);
+          std::memcpy(&work_[r * stride_ + i + c * L::kEntries], &sum, sizeof sum);
         }
       }
     }
   }
 
-  void Forward(const Node& node, const double* __restrict column) {
+  void Forward(const Node& node, const Entry* __restrict column) {
     const int* rows = &a_.rows[node.rows];
     const int width = node.width, height = node.height;
     if (width < kNarrow) {
       for (int j = 0; j < width; ++j, column += height) {
-        const double known = x_[node.first + j];
+        const Entry known = x_[node.first + j];
         for (int i = j + 1; i < height; ++i) x_[rows[i]] -= known * column[i];
       }
       return;
     }
-    double* __restrict near = work_.data();
+    Entry* __restrict near = work_.data();
     for (int i = 0; i < height; ++i) near[i] = x_[rows[i]];
     for (int j = 0; j < width; ++j, column += height) {
-      const double known = near[j];
+      const Entry known = near[j];
       for (int i = j + 1; i < height; ++i) near[i] -= known * column[i];
     }
     for (int i = 0; i < height; ++i) x_[rows[i]] = near[i];
   }
 
-  void Backward(const Node& node, const double* values) {
+  void Backward(const Node& node, const Entry* values) {
     const int* rows = &a_.rows[node.rows];
     const int width = node.width, height = node.height;
-    double* near = work_.data();
+    Entry* near = work_.data();
     for (int i = 0; width >= kNarrow && i < height; ++i) near[i] = x_[rows[i]];
     for (int j = width - 1; j >= 0; --j) {
-      const double* column = values + int64_t{j} * height;
-      double sum = 0;
+      const Entry* column = values + int64_t{j} * height;
+      Entry sum{};
       if (width < kNarrow) {
         for (int i = j + 1; i < height; ++i) sum += column[i] * x_[rows[i]];
       } else {
         Pack sums{};
         int i = height;
-        for (; i - L::kWidth > j + 1; i -= L::kWidth) {
-          sums += Read(column + i - L::kWidth) * Read(near + i - L::kWidth);
+        for (; i - L::kEntries > j + 1; i -= L::kEntries) {
+          sums += Read(column + i - L::kEntries) * Read(near + i - L::kEntries);
         }
         for (sum = L::EntrySum(sums); --i > j;) sum += column[i] * near[i];
       }
@@ -197,10 +198,10 @@ class Supernodal {
 
   const Analysis& a_;
   // L, and then Uᵀ from `upper_` on. Both have a unit diagonal.
-  std::vector<double> values_, pivots_, inverses_, x_;
+  std::vector<Entry> values_, pivots_, inverses_, x_;
   int64_t upper_ = 0;
   const int64_t stride_;
-  std::vector<double> work_;
+  std::vector<Entry> work_;
   // Where each row lies in the supernode that is being factored.
   std::vector<int> local_;
 };
