@@ -48,6 +48,9 @@ class Precision(NamedTuple):
     farther: float
     # Below this μ, vertex steps are tried even if the guess has not settled.
     small_mu: float
+    # After vertex steps have failed, μ must fall by this factor before they are tried again.
+    # In float32 it has fewer decades left to fall.
+    retry_fall: float
     # Below this ν most paths are at their end.
     path_end: float
     # Below this one the path holds no more information, and the run has stalled.
@@ -81,6 +84,7 @@ _FLOAT64 = Precision(
     consistent=1e-9,
     farther=1e5,
     small_mu=1e-8,
+    retry_fall=0.02,
     path_end=1e-16,
     least_nu=1e-32,
     ray_tol=1e-12,
@@ -105,6 +109,7 @@ _FLOAT32 = Precision(
     consistent=1e-4,
     farther=1e2,
     small_mu=1e-4,
+    retry_fall=0.1,
     path_end=1e-9,
     least_nu=1e-16,
     ray_tol=5e-7,

@@ -45,8 +45,6 @@ STALL_STEPS, SHORT_STEP = 4, 0.01
 SLOW_STEP, OUTGROWN, OUTGROWN_GROWTH = 0.55, 40.0, 10.0
 # A guess has settled if it was the same a step ago, and the residual has fallen below this.
 SETTLED_RESIDUAL = 3e-3
-# After vertex steps have failed, μ must fall by this factor before they are tried again.
-RETRY_FALL = 0.02
 
 
 class Path(NamedTuple):
@@ -95,7 +93,7 @@ def advance(problem: Problem, plan: Starts, path: Path, terms: list[Iterate]) ->
     active = vertex.active_sides(problem, path.point, point)
     near = nu * rho < SETTLED_RESIDUAL
     plain = ((active == path.active).all((1, 2)) & near) | (mu < constants.small_mu)
-    trying = plain & (mu < RETRY_FALL * path.tried_mu) & ~problem.smoothed & ~outgrown
+    trying = plain & (mu < constants.retry_fall * path.tried_mu) & ~problem.smoothed & ~outgrown
     tried_mu = jnp.where(trying, mu, path.tried_mu)
     return Path(point, active, rho, theta, nu, tried_mu, short_steps, path.starts), trying
 
