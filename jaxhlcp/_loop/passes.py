@@ -11,7 +11,7 @@ from jaxhlcp._base.precision import Precision, precision
 from jaxhlcp._base.types import Count, Flag, Number, Vector
 from jaxhlcp._batch.axis import batch_size, expand
 from jaxhlcp._batch.chunks import Turn, in_chunks
-from jaxhlcp._batch.control import select
+from jaxhlcp._batch.control import after, select
 from jaxhlcp._loop.high_order import Careful
 from jaxhlcp._loop.loop import Pass, run
 from jaxhlcp._loop.options import Options
@@ -93,6 +93,8 @@ def _second(options: Options, old: _Inquiry, data: Data, turn: Turn) -> tuple[_I
     problem = Problem.scaled(data, result.scaling)
     M, box, answer = data.Q.recast(problem.system, problem.box, question)
     mu = None if data.mu is None or costs is None else jnp.where(again, data.mu, 0.0)
+    # For a lone problem, XLA would otherwise lift the first guess out of an empty queue.
+    box = box._replace(b=after(question, box.b))
     recast = Data(M, MinusIdentity(), *box, mu, two_sided=True)
     patient = careful(options, problem.precision)
 
