@@ -1,11 +1,13 @@
-"""A batched, differentiable solver for linear complementarity problems, QPs and LPs in JAX."""
+"""A batched, differentiable solver in JAX for complementarity problems, friction, QPs and LPs."""
 
 import sys as _sys
 
 from jaxhlcp import _pickles
 from jaxhlcp._analysis.handicap import Handicap, handicap
 from jaxhlcp._analysis.monotone import is_monotone, strongly_monotone
+from jaxhlcp._forms.contact import solve_contact
 from jaxhlcp._forms.lcp import solve, solve_lcp
+from jaxhlcp._forms.mcp import solve_mcp
 from jaxhlcp._forms.qp import solve_lp, solve_qp
 from jaxhlcp._loop.adaptive import Adaptive
 from jaxhlcp._loop.feasible import Feasible
@@ -33,8 +35,10 @@ __all__ = [
     "handicap",
     "is_monotone",
     "solve",
+    "solve_contact",
     "solve_lcp",
     "solve_lp",
+    "solve_mcp",
     "solve_qp",
     "strongly_monotone",
 ]

@@ -4,6 +4,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 Vector = Float[Array, "#batch n"]
 Block = Float[Array, "#batch rows columns"]
+# The blocks on the diagonal of a matrix.
+Blocks = Float[Array, "#batch count size size"]
 Columns = Float[Array, "#batch columns n"]
 Mask = Bool[Array, "#batch n"]
 # One row for the lower bounds and, if there are upper bounds, one for those.

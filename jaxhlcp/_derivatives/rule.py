@@ -5,27 +5,31 @@ Differentiating the equations and the complementarity conditions gives
     dx = w·u + x_shift,    ds = −(1 − w)·u + s_shift,
     K(w)·u = db − dQ·x − dR·s − Q·x_shift − R·s_shift,
 
-where the shifts come from moving the bounds and μ. The rule is linear in the tangents and is itself
+where the shifts come from moving the bounds and μ. A function puts its Jacobian in the place of Q.
+Cones have a block of w for each contact. The rule is linear in the tangents and is itself
 differentiable, so JAX derives reverse mode and the higher orders from it.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import zero_from_primal
 
-from jaxhlcp._base.types import Flag, Sides, Vector
+from jaxhlcp._base.types import Flag, Number, Sides, Vector
 from jaxhlcp._batch.control import select
 from jaxhlcp._derivatives.linear import solve_at_solution
 from jaxhlcp._loop.options import Options
-from jaxhlcp._matrices.system import System, Weights
+from jaxhlcp._matrices.system import System, Weights, blockwise
+from jaxhlcp._problem.cones import Cones
+from jaxhlcp._problem.function import just_inside
 from jaxhlcp._problem.problem import Data, Point, Problem, side_sum
 from jaxhlcp._problem.result import Result
+from jaxhlcp._problem.scaling import equilibrate
 from jaxhlcp._problem.solution import Status
 from jaxhlcp._solver.pipeline import solve_batch
 
@@ -84,6 +88,16 @@ class _Linearization(NamedTuple):
     follows: Sides
 
 
+class _Response(NamedTuple):
+    """K, and the rest of the law that ties x to s, in scaled units."""
+
+    system: System
+    w: Weights
+    # From u to the changes of x and s.
+    follow: Callable[[Vector], Point]
+    shifts: Point | None
+
+
 def _tangent(data: Data, change: Data, result: Result, options: Options) -> Point:
     solved = result.status == int(Status.SOLVED)
 
@@ -92,12 +106,36 @@ def _tangent(data: Data, change: Data, result: Result, options: Options) -> Poin
         # use of a matrix has one of these on each side, for forward and for reverse mode.
         return jnp.where(solved[:, None], vector, 0.0)
 
-    scale = jax.tree.map(
-        lambda v: jnp.where(solved[:, None], lax.stop_gradient(v), 1.0), result.scaling
-    )
+    user_x, user_s, scale = masked(result.x), masked(result.s), result.scaling
+    if data.function is not None and change.function is not None:
+        x = just_inside(user_x, *data.box[1:])
+        rhs = -data.function.tangent(x, change.function, solved)
+        data = data.tangent_at(x, user_s, data.function.jacobian(x))
+        scale = equilibrate(lax.stop_gradient(data))
+    else:
+        rhs = change.b - change.Q.matvec(user_x)
+    if not data.R.explicit:
+        # This mask gives R a cotangent of its own. If Q shared it, then under `vmap` XLA would
+        # store its broadcast: an n × n array for each problem.
+        rhs -= masked(change.R.matvec(user_s))
+
+    # The units of cones are part of their smoothed law. Any others have no effect.
+    scale = lax.stop_gradient(scale) if data.cones is None else data.cones.scaling
+    scale = jax.tree.map(lambda v: jnp.where(solved[:, None], v, 1.0), scale)
     problem = Problem.scaled(data, scale)
-    user_x, user_s = masked(result.x), masked(result.s)
-    x, s = problem.from_user((user_x, user_s))
+    respond = _of_bounds if data.cones is None else _of_cones
+    system, w, follow, shifts = respond(problem, data, change, (user_x, user_s), solved)
+    rhs = scale.row * rhs
+    if shifts is not None:
+        rhs -= problem.system.apply(*map(masked, shifts))
+    dx, ds = follow(masked(_solve_linear(system, w, masked(rhs), masked, options)))
+    if shifts is not None:
+        dx, ds = dx + shifts[0], ds + shifts[1]
+    return problem.to_user((masked(dx), masked(ds)))
+
+
+def _of_bounds(problem: Problem, _: Data, change: Data, point: Point, solved: Flag) -> _Response:
+    scale, (x, s) = problem.system.scaling, problem.from_user(point)
     w, follows = vertex = _at_vertex(problem, x, s)
     x_shift = s_shift = jnp.zeros_like(x)
     if problem.target is not None and change.mu is not None:
@@ -113,18 +151,36 @@ def _tangent(data: Data, change: Data, result: Result, options: Options) -> Poin
     bounds = [change.lb, change.ub][: follows.shape[1]]
     for side, moved in enumerate(bounds):
         if moved is not None:
-            x_shift += follows[:, side] * (masked(moved) / scale.x)
+            x_shift += follows[:, side] * (jnp.where(solved[:, None], moved, 0.0) / scale.x)
+    shifted = any(moved is not None for moved in (*bounds, change.mu))
+    shifts = (x_shift, s_shift) if shifted else None
+    return _Response(problem.system, w, lambda u: (w.x * u, -w.s * u), shifts)
 
-    rhs = change.b - change.Q.matvec(user_x)
-    if not data.R.explicit:
-        # This mask gives R a cotangent of its own. If Q shared it, then under `vmap` XLA would
-        # store its broadcast: an n × n array for each problem.
-        rhs -= masked(change.R.matvec(user_s))
-    rhs = scale.row * rhs
-    if any(moved is not None for moved in (*bounds, change.mu)):
-        rhs -= problem.system.apply(masked(x_shift), masked(s_shift))
-    u = masked(_solve_linear(problem.system, w, masked(rhs), masked, options))
-    return problem.to_user((masked(w.x * u + x_shift), masked(s_shift - w.s * u)))
+
+def _of_cones(problem: Problem, data: Data, change: Data, point: Point, solved: Flag) -> _Response:
+    """The shifts are what the cones and μ do to the point of a fixed z."""
+    scale, zero = problem.system.scaling, jnp.zeros_like(point[0][:, 0])
+
+    def safe(law: tuple[Cones, Number | None]) -> tuple[Cones, Number]:
+        cones, mu = select(solved, law, jax.tree.map(jnp.ones_like, law))
+        return cones, zero if mu is None else mu
+
+    cones, mu = safe((cast(Cones, data.cones), data.mu))
+    z = jnp.subtract(*problem.from_user(point))
+
+    def moved(*law: Any) -> Point:
+        cones, mu = safe(law)
+        x, s = cones.point(z, mu)
+        return problem.from_user((x * cones.scaling.x, s * cones.scaling.s))
+
+    shifts = jax.jvp(moved, (data.cones, data.mu), (change.cones, change.mu))[1]
+    w = cones.slopes(z, mu)
+
+    def follow(u: Vector) -> Point:
+        dx = (w * cones.by_contact(u)[:, :, None]).sum(-1).reshape(u.shape)
+        return dx, dx - u
+
+    return _Response(*blockwise(data.Q, scale.row, scale.x, w, zero), follow, shifts)
 
 
 def _at_vertex(problem: Problem, x: Vector, s: Vector) -> _Linearization:

@@ -1,4 +1,4 @@
-"""What the four public functions have in common."""
+"""What the public functions have in common."""
 
 import dataclasses
 import functools

@@ -12,9 +12,12 @@ from jaxhlcp._base.arguments import is_sparse, real_array, real_number
 from jaxhlcp._batch.axis import merge
 from jaxhlcp._matrices.matrix import Structured
 from jaxhlcp._matrices.triplets import as_sparse
+from jaxhlcp._problem.function import Function
+from jaxhlcp._problem.solution import Solution
 
 T = TypeVar("T")
 Argument = Any
+Init = Solution | tuple[Argument, Argument] | None
 
 
 @jax.tree_util.register_dataclass
@@ -89,6 +92,17 @@ def smoothing(value: Argument) -> Operand | None:
     return Operand(real_array("smoothing", value), 0)
 
 
+def start(init: Init, mu: Argument, n: int) -> dict[str, Operand | None]:
+    """The keywords `init` and `smoothing` of a complementarity problem."""
+    given = (init.x, init.s) if isinstance(init, Solution) else init
+    return {"smoothing": smoothing(mu), **({} if given is None else pair(given, n))}
+
+
+def widened(bound: Array | None, n: int) -> Array | None:
+    """A flattened bound with all its entries."""
+    return None if bound is None else jnp.broadcast_to(bound, (len(bound), n))
+
+
 def float_type(given: dict[str, Argument]) -> np.dtype[Any]:
     """The widest float type among the arrays. Python numbers, lists and integers do not count."""
     types = {}
@@ -119,7 +133,8 @@ def flatten(operand: Operand, shape: tuple[int, ...], dtype: np.dtype[Any]) -> A
     """Give an operand this type, and one batch axis."""
 
     def flat(leaf: Array) -> Array:
-        leaf = jnp.asarray(leaf, dtype)
+        # A function has been traced for the types that it reads.
+        leaf = jnp.asarray(leaf, None if isinstance(operand.array, Function) else dtype)
         # A bound may be a scalar.
         leaf = leaf[None] if leaf.ndim < min(operand.rank, 1) else leaf
         return merge(leaf, shape, len(operand.batch_shape))

@@ -3,12 +3,10 @@
 import math
 from typing import Literal
 
-import jax.numpy as jnp
-
 from jaxhlcp._derivatives.rule import differentiable_solve
 from jaxhlcp._forms import inputs, slips
 from jaxhlcp._forms.call import Arrays, call
-from jaxhlcp._forms.inputs import Argument, Operand
+from jaxhlcp._forms.inputs import Argument, Init
 from jaxhlcp._loop.high_order import HighOrder
 from jaxhlcp._loop.method import Method
 from jaxhlcp._loop.options import Options
@@ -19,8 +17,6 @@ from jaxhlcp._matrices.matrix import Matrix, Operator, Structured
 from jaxhlcp._matrices.sparse import Scattered
 from jaxhlcp._problem.problem import Data
 from jaxhlcp._problem.solution import Solution
-
-Init = Solution | tuple[Argument, Argument] | None
 
 
 def solve(
@@ -67,7 +63,7 @@ def solve(
     operands = {"Q": first, "R": inputs.square("R", R, n), "b": inputs.vector("b", b, n)}
     dtype = inputs.float_type({"Q": Q, "R": R, "b": b})
     options = Options.checked(dtype, n, method, tol, max_steps, autodiff, throw, record, chunk_size)
-    return call(_hlcp, operands | _start(init, smoothing, n), dtype, options)
+    return call(_hlcp, operands | inputs.start(init, smoothing, n), dtype, options)
 
 
 def solve_lcp(
@@ -106,7 +102,7 @@ def solve_lcp(
         "q": inputs.vector("q", q, n),
         "lb": inputs.bound("lb", lb, n, 0.0),
         "ub": inputs.bound("ub", ub, n, math.inf),
-    } | _start(init, smoothing, n)
+    } | inputs.start(init, smoothing, n)
     dtype = inputs.float_type({"M": M, "q": q, "lb": lb, "ub": ub})
     slips.warn(slips.column_bounds(operands, n))
     pairs = n if operands["ub"] is None else 2 * n
@@ -114,12 +110,6 @@ def solve_lcp(
         dtype, pairs, method, tol, max_steps, autodiff, throw, record, chunk_size
     )
     return call(_lcp, operands, dtype, options)
-
-
-def _start(init: Init, smoothing: Argument, n: int) -> dict[str, Operand | None]:
-    pair = (init.x, init.s) if isinstance(init, Solution) else init
-    start = {} if pair is None else inputs.pair(pair, n)
-    return {"smoothing": inputs.smoothing(smoothing), **start}
 
 
 def _hlcp(arrays: Arrays, options: Options) -> Solution:
@@ -144,11 +134,7 @@ def _structured(*matrices: Argument) -> list[Matrix]:
 
 
 def _solution(Q: Matrix, R: Operator, b: Argument, arrays: Arrays, options: Options) -> Solution:
-    lb, ub = (
-        jnp.broadcast_to(bound, (len(bound), b.shape[1])) if bound is not None else None
-        for bound in (arrays.get("lb"), arrays.get("ub"))
-    )
+    lb, ub = (inputs.widened(arrays.get(name), b.shape[1]) for name in ("lb", "ub"))
     data = Data(Q, R, b, lb, ub, arrays.get("smoothing"), two_sided=ub is not None)
     init = (arrays["init x"], arrays["init s"]) if "init x" in arrays else None
-    result = differentiable_solve(data, init, options)
-    return Solution(x=result.x, s=result.s, **result.diagnostics())
+    return differentiable_solve(data, init, options).solution()

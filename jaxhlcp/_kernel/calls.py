@@ -1,19 +1,20 @@
-"""The kernel's two handlers. It only proposes: the checks in JAX give every proof."""
+"""The kernel's handlers. It only proposes: the checks in JAX give every proof."""
 
 import dataclasses
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxhlcp._base.types import Columns, Flag, Vector
+from jaxhlcp._base.types import Columns, Count, Flag, Vector
 from jaxhlcp._batch.control import if_any, tie
 from jaxhlcp._kernel import loader
 from jaxhlcp._kernel.settings import attributes
 from jaxhlcp._loop.options import Options
 from jaxhlcp._matrices.matrix import Matrix, Operands, Operator
 from jaxhlcp._matrices.system import Scaling, System, Weights
+from jaxhlcp._problem.cones import Cones
 from jaxhlcp._problem.problem import Data, Point, Problem
 from jaxhlcp._problem.result import Result
 from jaxhlcp._problem.solution import Status
@@ -22,24 +23,21 @@ from jaxhlcp._proof.residual import check_with_norms, verdict
 from jaxhlcp._proof.validity import is_valid
 
 
-def solve(blank: Result, data: Data, init: Point | None, options: Options) -> Result:
-    """Solve a batch with `HighOrder`."""
-    vector, count = blank.x, blank.steps
-    of_s = vector[:0] if data.R.explicit else vector
-    results = vector, of_s, vector, vector, vector, of_s, count, count, count
-    given = data.b, data.lb, data.ub, data.mu, *(init or (None, None))
-    x, s, ray, row, x_scale, s_scale, steps, factorizations, reason = _call(
-        loader.SOLVE,
-        results,
-        data.Q,
-        data.R,
-        given,
-        options,
-        two_sided=data.two_sided,
-        scaling=options.differentiated,
-    )
+class _Proposal(NamedTuple):
+    x: Vector
+    s: Vector
     # The ray is written only where one is claimed, and the scaling only where it will be used.
-    scaling = Scaling(row, x_scale, 1 / row if data.R.explicit else s_scale)
+    ray: Vector
+    scaling: Scaling
+    steps: Count
+    factorizations: Count
+    reason: Count
+
+
+def solve(blank: Result, data: Data, init: Point | None, options: Options) -> Result:
+    """Solve a batch."""
+    propose = _of_bounds if data.cones is None else _of_cones
+    x, s, ray, scaling, steps, factorizations, reason = propose(blank, data, init, options)
 
     # The point of an unbounded QP only has to meet the constraints.
     descent, rows = reason == int(Status.UNBOUNDED), None
@@ -56,7 +54,8 @@ def solve(blank: Result, data: Data, init: Point | None, options: Options) -> Re
         found &= claimed & (~descent | (residual <= options.tol))
         return found, jnp.where(found[:, None], certificate, 0.0)
 
-    proven, certificate = if_any(claimed, check_rays, (jnp.zeros_like(claimed), blank.certificate))
+    unproven = jnp.zeros_like(claimed), blank.certificate
+    proven, certificate = if_any(claimed, check_rays, unproven) if data.linear else unproven
     valid, refused = is_valid(data, norms), reason == int(Status.NOT_CONVEX)
     residual = jnp.where(valid & ~refused, residual, jnp.inf)
     ending = jnp.where(claimed, int(Status.STALLED), reason)
@@ -64,6 +63,28 @@ def solve(blank: Result, data: Data, init: Point | None, options: Options) -> Re
     status = jnp.where(valid, jnp.where(proven, reason, status), int(Status.INVALID_INPUT))
     x, s = (jnp.where(valid[:, None], each, 0.0) for each in (x, s))
     return Result(x, s, status, steps, factorizations, residual, certificate, None, scaling)
+
+
+def _of_bounds(blank: Result, data: Data, init: Point | None, options: Options) -> _Proposal:
+    vector, count = blank.x, blank.steps
+    of_s = vector[:0] if data.R.explicit else vector
+    results = vector, of_s, vector, vector, vector, of_s, count, count, count
+    given = data.b, data.lb, data.ub, data.mu, *(init or (None, None))
+    flags = {"two_sided": data.two_sided, "scaling": options.differentiated}
+    x, s, ray, row, x_scale, s_scale, *counts = _call(
+        loader.SOLVE, results, data.Q, data.R, given, options, **flags
+    )
+    scaling = Scaling(row, x_scale, 1 / row if data.R.explicit else s_scale)
+    return _Proposal(x, s, ray, scaling, *counts)
+
+
+def _of_cones(blank: Result, data: Data, init: Point | None, options: Options) -> _Proposal:
+    cones, results = cast(Cones, data.cones), (blank.x, blank.s, blank.steps, blank.steps)
+    given = data.b, cones.friction, cones.mobility, data.mu, *(init or (None, None))
+    x, s, steps, reason = _call(
+        loader.CONTACT, results, data.Q, data.R, given, options, relaxed=cones.relaxed
+    )
+    return _Proposal(x, s, blank.certificate, blank.scaling, steps, steps, reason)
 
 
 def solve_linear(

@@ -12,7 +12,7 @@ import jax
 
 # By rising demands on the CPU, with the bytes in one of their vectors.
 _VARIANTS = {"baseline": 16, "avx2": 32, "avx512": 64}
-SOLVE, SENSITIVITY = "jaxhlcp_solve", "jaxhlcp_sensitivity"
+SOLVE, CONTACT, SENSITIVITY = "jaxhlcp_solve", "jaxhlcp_solve_contact", "jaxhlcp_sensitivity"
 
 
 class Kernel(NamedTuple):
@@ -52,7 +52,7 @@ def load() -> Kernel | Unavailable:
             return Unavailable(f"it was built for XLA FFI {built}, and jaxlib has {installed}")
         # XLA drops old minor versions in time. With the backend up, it says so here and now.
         jax.local_devices(backend="cpu")
-        for target in SOLVE, SENSITIVITY:
+        for target in SOLVE, CONTACT, SENSITIVITY:
             jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(library[target]), platform="cpu")
         library.jaxhlcp_settings.restype = ctypes.c_char_p
         settings = tuple(library.jaxhlcp_settings().decode().split())

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxhlcp._base.precision import precision
 from jaxhlcp._kernel.loader import Kernel
-from jaxhlcp._loop import arc, loop, passes, path, vertex
+from jaxhlcp._loop import arc, continuation, loop, passes, path, vertex
 from jaxhlcp._loop.options import Options
 from jaxhlcp._matrices import costs, dense, system
 from jaxhlcp._matrices.kkt import factors
@@ -37,7 +37,7 @@ def _guess_steps(n: int) -> int:
 def attributes(
     kernel: Kernel, operands: Operands, batch: int, dtype: np.dtype[Any], options: Options
 ) -> dict[str, Any]:
-    """What both handlers are told."""
+    """What all handlers are told."""
     constants, size = precision(dtype), sum(operands.sizes)
     careful = passes.careful(options, constants)
     numbers = constants._asdict() | {
@@ -71,7 +71,7 @@ def attributes(
         across = size <= _LARGEST_SPARSE_ACROSS and groups >= _FEWEST_SPARSE_GROUPS
         numbers["slow_step"] = _SPARSE_SLOW_STEP
     # The other constants of the method have the same names, in capitals.
-    named = vars(arc) | vars(path) | vars(vertex)
+    named = vars(arc) | vars(path) | vars(vertex) | vars(continuation)
 
     def table(plan: path.Starts) -> np.ndarray[Any, Any]:
         return np.array(

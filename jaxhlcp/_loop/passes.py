@@ -38,12 +38,12 @@ def solve(blank: Result, data: Data, init: Point | None, options: Options) -> Re
     # The paper's methods and a recorded path get no second try, and so the stable factorization.
     hasty = None if options.method._absolute or options.record else data.Q.hasty()
     first = data if hasty is None else dataclasses.replace(data, Q=hasty)
-    shared = equilibrate(data) if batch_size((data.Q, data.R)) == 1 else None
+    shared = equilibrate(data) if batch_size((data.Q, data.R)) == 1 and data.linear else None
     limit = None if hasty is None else HASTY_FACTORIZATIONS
     size, each = len(blank.x), first.Q.entries * data.b.itemsize
     start, work = (blank, blank.residual), functools.partial(_first, options, limit)
     result, error = in_chunks(work, start, (first, init, shared), None, options.chunk_size, each)
-    if options.method._absolute:
+    if options.method._absolute or not data.linear:
         return result
 
     solved = result.status == int(Status.SOLVED)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxhlcp._base.types import Block, Count, Number, Vector
+from jaxhlcp._base.types import Block, Blocks, Count, Number, Vector
 from jaxhlcp._batch.control import tie
 from jaxhlcp._matrices.feasibility import Placed, feasibility
 from jaxhlcp._matrices.lu import lu_factor, lu_solve
@@ -76,6 +76,17 @@ class Dense(Matrix):
         terms, diagonal = pencil.terms()
         factors = lu_factor(sum(map(assembled, terms), diagonal_matrix(diagonal)))
         return lambda rhs: lu_solve(factors, rhs)
+
+    def diagonal(self) -> Vector:
+        return jnp.diagonal(self.data, axis1=1, axis2=2)
+
+    def times_blocks(self, left: Vector, blocks: Blocks, added: Blocks) -> "Dense":
+        count, size = blocks.shape[1:3]
+        parts = self.data.reshape(len(self.data), count * size, count, size)
+        product = sum(parts[..., k, None] * blocks[:, None, :, k] for k in range(size))
+        own = (np.arange(count * size)[:, None] // size == np.arange(count))[None, ..., None]
+        more = jnp.where(own, added.reshape(len(added), count * size, 1, size), 0.0)
+        return Dense((left[..., None, None] * product + more).reshape(-1, *self.data.shape[1:]))
 
     def recast(self, system: System, box: Box, question: Count) -> Recast:
         return feasibility(system, box, _interleave)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Shaped
 
 from jaxhlcp._base.precision import Precision
-from jaxhlcp._base.types import Count, Flag, Mask, Vector
+from jaxhlcp._base.types import Blocks, Count, Flag, Mask, Vector
 
 if TYPE_CHECKING:
     from jaxhlcp._matrices.sparse import Entries
@@ -126,6 +126,10 @@ class Matrix(Operator):
     def shift(self, usual: float, sharp: Flag, constants: Precision) -> Vector:
         """What to add to the diagonal: the `usual` shift, or the least that will do if `sharp`."""
         return jnp.where(sharp[:, None], constants.sharp_shift, np.array(usual, constants.dtype))
+
+    def times_blocks(self, left: Vector, blocks: Blocks, added: Blocks) -> Matrix:
+        """diag(left)·M·blocks + added, for forms that are not linear. They use no band."""
+        raise NotImplementedError
 
     def hasty(self) -> Self | None:
         """The same matrices with a quicker and less stable factorization, if there is one."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxhlcp._base.numbers import concatenate
 from jaxhlcp._base.precision import Precision
-from jaxhlcp._base.types import Count, Flag, Mask, Vector
+from jaxhlcp._base.types import Blocks, Count, Flag, Mask, Vector
 from jaxhlcp._matrices import costs, reordered
 from jaxhlcp._matrices.feasibility import Placed, feasibility
 from jaxhlcp._matrices.matrix import Box, Inverse, Matrix, Operands, Operator, Question, Recast
@@ -127,6 +127,19 @@ class Scattered(Matrix):
         parts = [_assembled(term._replace(left=rows * term.left)) for term in terms]
         inverse = reordered.factor(parts, rows * diagonal, self.pattern)
         return lambda rhs: inverse(rows * rhs)
+
+    def diagonal(self) -> Vector:
+        values, rows, _ = self.triplets.where(self.pattern.rows == self.pattern.cols)
+        return _sum(values, rows, self.pattern.shape[0])
+
+    def times_blocks(self, left: Vector, blocks: Blocks, added: Blocks) -> "Scattered":
+        (values, rows, cols), size = self.triplets, blocks.shape[2]
+        values, lines, parts = _take(left, rows) * values, np.arange(left.shape[1]), []
+        for k in range(size):
+            column, more = (each[..., k].reshape(len(each), -1) for each in (blocks, added))
+            parts.append(Entries(values * _take(column, cols), rows, cols - cols % size + k))
+            parts.append(Entries(more, lines, lines - lines % size + k))
+        return Scattered.of(parts, self.pattern.shape)
 
     def shift(self, usual: float, sharp: Flag, constants: Precision) -> Vector:
         return costs.shift(super().shift(usual, sharp, constants), self.costs, sharp, constants)

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxhlcp._base.numbers import peak
 from jaxhlcp._base.precision import precision
-from jaxhlcp._base.types import Count, Flag, Number, Vector
+from jaxhlcp._base.types import Blocks, Count, Flag, Number, Vector
 from jaxhlcp._batch.control import repeat
+from jaxhlcp._matrices.identity import MinusIdentity
 from jaxhlcp._matrices.matrix import Inverse, Matrix, Operator
 
 # Refinement goes on while each pass leaves at most this share of the residual. If the system is
@@ -119,6 +120,17 @@ class System(NamedTuple):
         row, of_x, of_s = self.scaling
         pairs = (of_x, self.Q), (of_s, self.R)
         return [_scaled_product(left, M.transpose(), row, y) for left, M in pairs]
+
+
+def blockwise(
+    Q: Matrix, row: Vector, x: Vector, w: Blocks, sigma: Number
+) -> tuple[System, Weights]:
+    """K = (diag(row)·Q·diag(x) + σ)·w + 1 − w for weights that are blocks, as a K of its own."""
+    identity = np.eye(w.shape[2], dtype=w.dtype)[None, None]
+    added = identity + (sigma[:, None, None, None] - 1) * w
+    K = Q.times_blocks(row, x.reshape(len(x), *w.shape[1:3], 1) * w, added)
+    ones = jnp.ones_like(row[:1])
+    return System(K, MinusIdentity(), Scaling(ones, ones, ones)), Weights(ones, 0 * ones)
 
 
 def _scaled_product(left: Vector, M: Operator, right: Vector, x: Vector) -> tuple[Vector, Vector]:

@@ -12,6 +12,8 @@ from jaxhlcp._base.precision import Precision, precision
 from jaxhlcp._base.types import Flag, Mask, Number, SideMask, Sides, Vector
 from jaxhlcp._matrices.matrix import Box, Matrix, Operator
 from jaxhlcp._matrices.system import Scaling, System
+from jaxhlcp._problem.cones import Cones
+from jaxhlcp._problem.function import Function
 
 # A point (x, s).
 Point = tuple[Vector, Vector]
@@ -24,6 +26,9 @@ class Data:
 
     There may be bounds only if R = −I. A field that is `None` has its default: lb = 0, ub = +inf,
     and no smoothing `mu`. Unless `two_sided`, a finite `ub` equals `lb`.
+
+    With R = −I, `cones` may take the place of the bounds. Or a `function` may take that of Qx − b,
+    which is then its tangent at the start.
     """
 
     Q: Matrix
@@ -33,6 +38,17 @@ class Data:
     ub: Vector | None
     mu: Number | None
     two_sided: bool = dataclasses.field(metadata={"static": True})
+    cones: Cones | None = None
+    function: Function | None = None
+
+    @property
+    def linear(self) -> bool:
+        """Whether this is a linear complementarity problem."""
+        return self.cones is None and self.function is None
+
+    def tangent_at(self, x: Vector, value: Vector, J: Matrix) -> "Data":
+        """The linear problem whose Qx − b has this `value` at x, and these slopes."""
+        return dataclasses.replace(self, Q=J, b=J.matvec(x) - value, function=None)
 
     @property
     def box(self) -> Box:
@@ -56,6 +72,8 @@ class Problem(NamedTuple):
     target: Vector | None
     bounds: Sides
     bounded: SideMask
+    cones: Cones | None
+    function: Function | None
 
     @classmethod
     def scaled(cls, data: Data, scale: Scaling) -> "Problem":
@@ -69,9 +87,8 @@ class Problem(NamedTuple):
         bounded = jnp.isfinite(bounds) & (lb != ub)[:, None]
         target = None if data.mu is None else data.mu[:, None] / scale.x / scale.s
         system = System(data.Q, data.R, scale)
-        return cls(
-            system, scale.row * data.b, lb, ub, target, jnp.where(bounded, bounds, 0.0), bounded
-        )
+        b, bounds = scale.row * data.b, jnp.where(bounded, bounds, 0.0)
+        return cls(system, b, lb, ub, target, bounds, bounded, data.cones, data.function)
 
     @property
     def precision(self) -> Precision:
@@ -80,6 +97,10 @@ class Problem(NamedTuple):
     @property
     def box(self) -> Box:
         return Box(self.b, self.lb, self.ub)
+
+    @property
+    def two_sided(self) -> bool:
+        return self.bounds.shape[1] == 2
 
     @property
     def sign(self) -> Float[np.ndarray, "1 side 1"]:
@@ -124,7 +145,7 @@ class Problem(NamedTuple):
         gets what s leaves.
         """
         z = self.sign * s[:, None]
-        if self.bounds.shape[1] == 2:
+        if self.two_sided:
             gaps = self.gaps(x)
             lower_is_near = ~self.bounded[:, 1] | (self.bounded[:, 0] & (gaps[:, 0] <= gaps[:, 1]))
             far = self.bounded & jnp.stack([~lower_is_near, lower_is_near], axis=1)
@@ -139,6 +160,19 @@ class Problem(NamedTuple):
     def equation_residual(self, x: Vector, s: Vector) -> Vector:
         """b − Qx − Rs, as in (11)."""
         return jnp.where(self.fixed, 0.0, self.b - self.system.apply(x, s))
+
+    def value(self, x: Vector) -> Vector:
+        """Qx − b, or the function in its place."""
+        row, of_x, _ = self.system.scaling
+        if self.function is None:
+            return row * self.system.Q.matvec(of_x * x) - self.b
+        return row * self.function(of_x * x)
+
+    def jacobian(self, x: Vector) -> Matrix:
+        """The slopes of `value`, in the user's units."""
+        if self.function is None:
+            return self.system.Q
+        return self.function.jacobian(self.system.scaling.x * x)
 
     def from_user(self, point: Point) -> Point:
         """Scale a point."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxhlcp._base.types import Count, Number, Vector
 from jaxhlcp._matrices.system import Scaling
-from jaxhlcp._problem.solution import History
+from jaxhlcp._problem.solution import History, Solution
 
 
 class Result(NamedTuple):
@@ -29,6 +29,10 @@ class Result(NamedTuple):
         count, history = jnp.zeros(len(zero), jnp.int32), blank_history(zero, recorded)
         scaling, residual = Scaling(*[zero + 1] * 3), jnp.zeros(len(zero), zero.dtype)
         return cls(zero, zero, count + status, count, count, residual, zero, history, scaling)
+
+    def solution(self) -> Solution:
+        """As the user gets it."""
+        return Solution(x=self.x, s=self.s, **self.diagnostics())
 
     def diagnostics(self) -> dict[str, Any]:
         """The fields that every kind of solution has."""

@@ -27,6 +27,9 @@ def equilibrate(data: Data) -> Scaling:
     """Scale the matrices. The result is shared by the batch if they are."""
     Q, R = data.Q, cast(Matrix, data.R)
     ones = jnp.ones((batch_size((Q, R)), data.b.shape[1]), data.b.dtype)
+    if not data.linear:
+        # A function's slopes change, so its method weighs the rows as it goes.
+        return Scaling(ones, ones, ones) if data.cones is None else data.cones.scaling
     if R.explicit:
         # DMD keeps an LCP monotone, and a QP symmetric.
         d = _balance(lambda d: jnp.sqrt(d * Q.line_max(d)), ones, Q)
@@ -49,7 +52,7 @@ def equilibrate(data: Data) -> Scaling:
 
 def scale(data: Data, matrices: Scaling) -> Problem:
     """Add each problem's own factors to the scaling of its `matrices`, and apply them."""
-    if not data.R.explicit:
+    if not (data.R.explicit and data.linear):
         row, x, s = matrices
         factor = _unit(Problem.scaled(data, matrices), abs(row * data.b))
         return Problem.scaled(data, Scaling(row / factor, x * factor, s * factor))

@@ -37,10 +37,18 @@ def check(data: Data, point: Point, rows: Mask | None = None) -> Checked:
 
 def check_with_norms(data: Data, point: Point, rows: Mask | None) -> tuple[Checked, Vector]:
     """`check`, and the 1-norms of the matrices' rows, from the same pass over them."""
-    constants, (b, lb, ub), explicit = precision(data.b.dtype), data.box, data.R.explicit
-    x = jnp.clip(point[0], lb, ub)
+    constants, cones, function = precision(data.b.dtype), data.cones, data.function
+    x, s = jnp.clip(point[0], *data.box[1:]), point[1]
+    if cones is not None:
+        x, s = cones.nearest(point, jnp.zeros(1, x.dtype) if data.mu is None else data.mu)
+    if function is not None:
+        data = data.tangent_at(x, *function.trusted(x, *data.box[1:]))
+    (b, lb, ub), explicit = data.box, data.R.explicit
     Qx, terms, norms = data.Q.measures(x)
-    s = jnp.clip(Qx - b if explicit else point[1], *_complementary_range(data, x))
+    if cones is None:
+        s = jnp.clip(Qx - b if explicit else s, *_complementary_range(data, x))
+    else:
+        norms = cones.spread(cones.by_contact(norms).max(-1))
     Rs, of_s, of_R = data.R.measures(s)
     norms = norms if explicit else norms + of_R
     norms = jnp.where(norms == 0, 1.0, norms)
@@ -62,6 +70,13 @@ def check_with_norms(data: Data, point: Point, rows: Mask | None) -> tuple[Check
     load += constants.tiny / constants.eps
     if data.mu is not None:
         load += jnp.sqrt(data.mu)[:, None]
+    if cones is not None:
+        # Many contacts of a real scene carry next to nothing, and those cannot be told apart.
+        terms = top
+    if function is not None and function.unit is not None:
+        # F tells nothing of its own terms, so a diverging x could have rounded its constants away.
+        lack += constants.eps * terms
+        load, top = (jnp.maximum(each, function.unit[:, None]) for each in (load, top))
 
     own = terms + given + slack
     floor = jnp.where(lack <= EXCUSABLE * load, constants.rounding * top, 0.0)

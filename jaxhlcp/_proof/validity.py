@@ -16,4 +16,6 @@ def is_valid(data: Data, sums: Vector | None = None) -> Flag:
     b, lb, ub = data.box
     bounds = (lb <= ub) & (lb < jnp.inf) & (ub > -jnp.inf)
     valid = (jnp.isfinite(b) & jnp.isfinite(sums) & bounds).all(-1)
+    if data.cones is not None:
+        valid &= ((data.cones.friction >= 0) & (data.cones.friction < jnp.inf)).all(-1)
     return valid if data.mu is None else valid & (data.mu >= 0) & (data.mu < jnp.inf)

@@ -25,4 +25,6 @@ def _solve_here(data: Data, init: Point | None, options: Options) -> Result:
     if zero.size == 0:
         return blank
     kernel, loop = (functools.partial(each.solve, options=options) for each in (calls, passes))
+    # The kernel cannot call a function that is written in JAX.
+    kernel = kernel if data.function is None else loop
     return on_backend(kernel, loop, (data.Q, data.R), options, blank, data, init)

@@ -1,7 +1,8 @@
-// The two XLA FFI handlers. Each instruction set compiles them into a library of its own, so that
+// The XLA FFI handlers. Each instruction set compiles them into a library of its own, so that
 // the linker can never mix their code.
 #pragma once
 
+#include "continuation.h"
 #include "parallel.h"
 #include "passes.h"
 #include "sensitivity.h"
@@ -13,7 +14,7 @@ namespace jaxhlcp {
 
 namespace ffi = xla::ffi;
 
-// The operands that both handlers begin with. An absent operand has no elements. Sparse matrices
+// The operands that all handlers begin with. An absent operand has no elements. Sparse matrices
 // have their pattern in the places of G and A.
 enum Operand { kQ, kR, kG, kA, kRest };
 
@@ -96,6 +97,22 @@ struct SolveHandler {
   }
 };
 
+// (matrices, b, friction, mobility, mu, x, s) → x, s, steps, reason
+struct ContactHandler {
+  template <class T>
+  static bool Handle(const Call<T>& c) {
+    const Vectors<T> vectors{c.In(kRest), {}, {}, c.In(kRest + 3), c.In(kRest + 4), c.In(kRest + 5),
+                             false};
+    const ContactJob<T> job{c.ReadSettings(), c.ReadMatrices(), vectors, c.In(kRest + 1),
+                            c.In(kRest + 2), c.Flag("relaxed"), c.Out(0), c.Out(1),
+                            View<int32_t>(c.Result(2)), View<int32_t>(c.Result(3))};
+    const int64_t batch = c.Result(0).dimensions()[0];
+    return job.matrices.n == 2 * c.Argument(kRest + 1).dimensions()[1]
+               ? RunInParallel<Continuation<T, 2>>(c.pool, job, batch, 1)
+               : RunInParallel<Continuation<T, 3>>(c.pool, job, batch, 1);
+  }
+};
+
 // (matrices, row scale, x scale, s scale, w, 1 − w, right-hand sides) → solutions
 struct SensitivityHandler {
   template <class T>
@@ -137,6 +154,10 @@ XLA_FFI_Error* Enter(XLA_FFI_CallFrame* frame) {
 
 JAXHLCP_EXPORT XLA_FFI_Error* jaxhlcp_solve(XLA_FFI_CallFrame* frame) {
   return jaxhlcp::Enter<jaxhlcp::SolveHandler>(frame);
+}
+
+JAXHLCP_EXPORT XLA_FFI_Error* jaxhlcp_solve_contact(XLA_FFI_CallFrame* frame) {
+  return jaxhlcp::Enter<jaxhlcp::ContactHandler>(frame);
 }
 
 JAXHLCP_EXPORT XLA_FFI_Error* jaxhlcp_sensitivity(XLA_FFI_CallFrame* frame) {

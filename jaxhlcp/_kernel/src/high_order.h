@@ -3,6 +3,7 @@
 
 #include <optional>
 
+#include "lemke.h"
 #include "path.h"
 #include "pivoting.h"
 #include "projection.h"
@@ -44,6 +45,27 @@ class HighOrder {
       for (int j = 0; j < p.packs; ++j) search_.guess[j] = left ? last_guess(j) : search_.guess[j];
       search_.Run(left, From::kLastResort);
     }
+  }
+
+  // The last try, for one LCP that `Run` has left with neither a solution nor a ray.
+  void RunLemke() {
+    const int n = p.data.matrices.n;
+    if (p.system.matrix.horizontal() || n > Lemke::kLargest || L::Any(p.smoothed)) return;
+    auto at = [](const Vector& vector, int i) -> double { return L::At(vector.data(), i, 0); };
+    Lemke lemke(n);
+    p.system.matrix.ForEachEntry([&](int i, int j, T entry) {
+      lemke.M(i, j) = at(p.system.scale.row, i) * entry * at(p.system.scale.x, j);
+    });
+    for (int i = 0; i < n; ++i) {
+      lemke.lb[i] = at(p.lb, i), lemke.ub[i] = at(p.ub, i), lemke.b[i] = at(p.b, i);
+    }
+    if (!lemke.Run()) return;
+    Clear(search_.guess);
+    for (int i = 0; i < n; ++i) L::At(search_.guess.data(), i, 0) = T(lemke.Guess(i));
+    progress.running = ~Mask{};
+    progress.settled = Pack{};
+    progress.factorizations += 1;
+    search_.Run(progress.running, From::kGuess);
   }
 
   Problem<L, Structure> p;

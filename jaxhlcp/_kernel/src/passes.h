@@ -72,15 +72,23 @@ class Passes {
     }
   }
 
-  // Looks for the ray of a problem whose first pass has been written already.
+  // Takes up a problem whose first pass has been written already.
   void Resume(Group group) {
     data_.Read(group);
     if (!method_) method_.emplace(data_);
     method_->p.Scale();
-    if (!Ask(Question::kFeasibility)) return;
-    data_.system.Write(rays_.y, job_.ray, group);
-    WriteScaling(group);
-    *job_.reason[group.first] = kInfeasible;
+    auto& progress = method_->progress;
+    progress.Begin(Mask{}, /*is_careful=*/false);
+    progress.steps = L::All(T(*job_.steps[group.first]));
+    progress.factorizations = L::All(T(*job_.factorizations[group.first]));
+    const Reason reason = Inquire(group);
+    if (reason == kInfeasible) {
+      data_.system.Write(rays_.y, job_.ray, group);
+      WriteScaling(group);
+      *job_.reason[group.first] = kInfeasible;
+    } else if (L::Any(data_.merit <= T(job_.settings.tol))) {
+      Write(group, progress.steps, progress.factorizations, L::All(reason));
+    }
   }
 
  private:
@@ -101,6 +109,8 @@ class Passes {
         data_.best_x = witness_;
         return kUnbounded;
       }
+    } else {
+      method_->RunLemke();
     }
     return kStalled;
   }

@@ -12,7 +12,10 @@
   X(largest_hint) X(stall_steps) X(short_step) X(slow_step) X(outgrown) X(outgrown_growth) \
   X(settled_residual) X(retry_fall) \
   X(noise) X(quick_fall) X(few_violations) X(few_tries) X(last_steps) X(block_flips) \
-  X(guess_steps) X(most_violations)
+  X(guess_steps) X(most_violations) \
+  X(first_epsilon) X(first_sigma) X(halvings) X(enough_fall) X(stage_share) X(stage_steps) \
+  X(quick_epsilon) X(slow_epsilon) X(quick_sigma) X(slow_sigma) X(error_share) \
+  X(path_share) X(sigma_rise) X(raised_sigma) X(most_failures)
 // clang-format on
 
 namespace jaxhlcp {

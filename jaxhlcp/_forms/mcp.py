@@ -1,0 +1,132 @@
+"""Nonlinear complementarity within bounds: `solve_mcp`."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxhlcp._batch.axis import batch_size, expand
+from jaxhlcp._batch.control import select
+from jaxhlcp._derivatives.rule import differentiable_solve
+from jaxhlcp._forms import inputs, slips
+from jaxhlcp._forms.call import Arrays, call
+from jaxhlcp._forms.inputs import Argument, Init, Operand
+from jaxhlcp._loop.continuation import continued
+from jaxhlcp._loop.high_order import HighOrder
+from jaxhlcp._loop.options import Options
+from jaxhlcp._matrices.identity import MinusIdentity
+from jaxhlcp._problem.function import Function, Program
+from jaxhlcp._problem.problem import Data
+from jaxhlcp._problem.solution import Solution
+
+# F may have a pole on a bound. The first slopes are taken this share of a unit inside.
+_CLEARANCE = 0.01
+
+
+def solve_mcp(
+    F: Callable[[Array, Any], Argument],
+    x0: Argument,
+    args: Any = None,
+    lb: Argument = 0.0,
+    ub: Argument = math.inf,
+    *,
+    method: HighOrder = HighOrder(),
+    tol: float | None = None,
+    max_steps: int | None = None,
+    init: Init = None,
+    smoothing: Argument = 0.0,
+    autodiff: Literal["reverse", "forward"] = "reverse",
+    throw: bool = False,
+    record: bool = False,
+    chunk_size: int | None = None,
+) -> Solution:
+    """Find lb ≤ x ≤ ub with s = F(x, args):  s ≥ 0 at lb,  s ≤ 0 at ub,  and s = 0 in between.
+
+    Derivatives reach `args`, the bounds and what F closes over. For a batch of `args`, use `vmap`.
+
+    >>> sol = solve_mcp(lambda x, c: x**2 - c[0], x0=[1, 1], args=[4.0], ub=[5, 1.5])
+    >>> print(sol.x.round(3), sol.s.round(3))
+    [2.  1.5] [ 0.   -1.75]
+
+    Args:
+        F: A JAX function from x of shape (n,) and `args` to shape (n,). It is called only within
+            the bounds. Where it is not finite, the method backs off.
+        x0: Where to start. It is moved into the bounds, and its leading axes are batch axes.
+        args: Any pytree. Its floats and JAX arrays are traced, and other leaves are fixed.
+        lb, ub: Scalars, or shape (..., n). They may be infinite or equal.
+        method: `HighOrder`. F runs in JAX, so `native` only chooses the derivative's back end.
+        init: An earlier solution or a pair (x, s), whose x replaces `x0`.
+
+    The other keywords are those of `solve`.
+    """
+    if not callable(F):
+        raise TypeError(f"F must be a function of x and args, not {type(F).__name__}.")
+    start = inputs.vector("x0", x0, None)
+    n = start.array.shape[-1]
+    operands = inputs.start(init, smoothing, n) | {
+        "lb": inputs.bound("lb", lb, n, 0.0),
+        "ub": inputs.bound("ub", ub, n, math.inf),
+    }
+    operands["x0"] = operands.pop("init x", start)
+    operands.pop("init s", None)
+    slips.warn(slips.column_bounds(operands, n))
+    leaves = {f"leaf {i} of args": leaf for i, leaf in enumerate(jax.tree.leaves(args))}
+    dtype = inputs.float_type({"x0": x0, "lb": lb, "ub": ub} | leaves)
+    operands["F"] = Operand(_traced(F, args, n, dtype), 0)
+    options = Options.checked(
+        dtype, n, continued(method), tol, max_steps, autodiff, throw, record, chunk_size
+    )
+    return call(_mcp, operands, dtype, options)
+
+
+def _traced(F: Callable[..., Argument], args: Any, n: int, dtype: np.dtype[Any]) -> Function:
+    leaves, structure = jax.tree.flatten(args)
+
+    def varies(leaf: object) -> bool:
+        of_numpy = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind == "f"
+        return of_numpy or isinstance(leaf, jax.Array | float)
+
+    def flat(x: Array, *traced: Array) -> Array:
+        rest = iter(traced)
+        value = F(x, structure.unflatten([next(rest) if varies(v) else v for v in leaves]))
+        value = inputs.vector("F(x, args)", value, None).array
+        if value.shape != x.shape:
+            raise ValueError(f"F(x, args) must have the shape {x.shape} of x, not {value.shape}.")
+        return jnp.asarray(value, dtype)
+
+    arrays = [leaf for leaf in leaves if varies(leaf)]
+    # By default GPUs and TPUs drop bits from a float32 product.
+    with jax.default_matmul_precision("highest"):
+        closed = jax.make_jaxpr(flat)(jax.ShapeDtypeStruct((n,), dtype), *arrays)
+    return Function(Program(closed.jaxpr), [*closed.consts, *arrays])
+
+
+def _mcp(arrays: Arrays, options: Options) -> Solution:
+    F, n = arrays["F"], arrays["x0"].shape[1]
+    lb, ub = (inputs.widened(arrays.get(name), n) for name in ("lb", "ub"))
+    fixed, x0, low, high = lax.stop_gradient(
+        (F, arrays["x0"], 0.0 if lb is None else lb, math.inf if ub is None else ub)
+    )
+    x0 = expand(jnp.clip(x0, low, high), batch_size(arrays))
+    size = abs(x0).max(-1, initial=0.0)
+    unit = jnp.where(size > 0, jnp.minimum(size, 1.0), 1.0)
+    margin = _CLEARANCE * jnp.minimum(unit[:, None], jnp.asarray(high - low, x0.dtype))
+    given, inside = ((x, fixed(x)) for x in (x0, jnp.clip(x0, low + margin, high - margin)))
+    x, value = select(_is_finite(inside[1]), inside, given)
+    x0, s = select(_is_finite(given[1]), given, inside)
+
+    J, F = fixed.jacobian(x), dataclasses.replace(F, unit=unit, idle=s == 0)
+    b = J.matvec(x) - value
+    data = Data(J, MinusIdentity(), b, lb, ub, arrays.get("smoothing"), ub is not None, function=F)
+    s = jnp.where(((x0 <= low) & (s > 0)) | ((x0 >= high) & (s < 0)), s, 0.0)
+    return differentiable_solve(data, (x0, s), options).solution()
+
+
+def _is_finite(value: Array) -> Array:
+    return jnp.isfinite(value).all(-1)

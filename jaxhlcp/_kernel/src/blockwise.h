@@ -1,0 +1,159 @@
+// The scaled W of one scene, and its K for weights that are blocks, as in _matrices/system.py.
+//
+// Only the blocks that are not zero are kept, even if W was given as a dense matrix.
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <vector>
+
+#include "lu.h"
+#include "supernodal.h"
+
+namespace jaxhlcp {
+
+template <int kSize>
+class Blockwise {
+ public:
+  using Doubles = std::vector<double>;
+
+  explicit Blockwise(int n) : n_(n), count_(n / kSize), starts_(count_ + 1), place_(count_, -1) {}
+
+  // Takes diag(scale)·Q·diag(scale). Sets `norms` to the largest 1-norm among each block's rows of
+  // diag(scale)·Q, which turns a scaled error into the user's unit of x.
+  template <class T>
+  void Read(const Matrices<T>& given, int64_t problem, const Doubles& scale, Doubles& norms) {
+    const T* values = given.Q[problem];
+    columns_.clear();
+    blocks_.clear();
+    for (int row = 0; row < count_; ++row) {
+      auto for_each_entry = [&](auto visit) {
+        for (int i = row * kSize; i < (row + 1) * kSize; ++i) {
+          const int64_t first = given.starts ? given.starts[i] : int64_t{i} * n_;
+          const int length = given.starts ? given.starts[i + 1] - given.starts[i] : n_;
+          for (int e = 0; e < length; ++e) {
+            if (!given.starts && values[first + e] == 0) continue;
+            visit(i % kSize, given.starts ? given.columns[first + e] : e, values[first + e]);
+          }
+        }
+      };
+      double sums[kSize] = {};
+      Find(row);
+      for_each_entry([&](int i, int j, double value) {
+        Find(j / kSize)[i * kSize + j % kSize] = scale[row] * value * scale[j / kSize];
+        sums[i] += std::abs(value);
+      });
+      norms[row] = *std::max_element(sums, sums + kSize);
+      norms[row] = scale[row] * (norms[row] > 0 ? norms[row] : 1);
+      starts_[row + 1] = int(columns_.size());
+      for (int b = starts_[row]; b < starts_[row + 1]; ++b) place_[columns_[b]] = -1;
+    }
+    dense_ = n_ <= kAlwaysDense || double(columns_.size()) > kDenseShare * count_ * count_;
+    if (!dense_) return Analyse();
+    if (!lu_) lu_.emplace(n_), packs_.resize(L::Packs(n_));
+  }
+
+  // y = Wx and, if `size` is given, size = |W||x|.
+  template <class Size = std::nullptr_t>
+  void Product(const Doubles& x, Doubles& y, Size size = nullptr) const {
+    for (int row = 0; row < count_; ++row) {
+      double sums[kSize] = {}, sizes[kSize] = {};
+      for (int b = starts_[row]; b < starts_[row + 1]; ++b) {
+        for (int e = 0; e < kArea; ++e) {
+          const double term = blocks_[b * kArea + e] * x[columns_[b] * kSize + e % kSize];
+          sums[e / kSize] += term;
+          sizes[e / kSize] += std::abs(term);
+        }
+      }
+      std::copy_n(sums, kSize, &y[row * kSize]);
+      if constexpr (std::is_pointer_v<Size>) std::copy_n(sizes, kSize, size + row * kSize);
+    }
+  }
+
+  // Overwrites u with the solution for K = (W + σ)·w + 1 − w.
+  void Solve(const Doubles& w, double sigma, Doubles& u) {
+    if (dense_) {
+      Matrix<L>& K = lu_->matrix();
+      std::fill_n(K[0], n_ * K.stride(), L::Pack{});
+      Assemble(w, sigma, [&](int, int i, int j, double value) { K(i, j) = value; });
+      lu_->Factor(n_, L::All(kUsualThreshold));
+      Load<L>({u.data()}, {0, 1}, 0, n_, packs_.data());
+      lu_->Solve(packs_.data());
+      return Store<L>(packs_.data(), n_, {u.data()}, {0, 1}, 0);
+    }
+    factors_->Reset(false);
+    Assemble(w, sigma, [&](int e, int, int, double value) { factors_->Set(entries_[e], value); });
+    // A poor step is caught by the search along it.
+    factors_->Factor([&](int, double pivot) { return std::abs(pivot) > sigma / 100 ? pivot : sigma; });
+    factors_->Solve(false, u.data());
+  }
+
+ private:
+  using L = Within<double>;
+  static constexpr int kArea = kSize * kSize;
+  // Dense factors are quicker up to this order, and above this share of blocks.
+  static constexpr int kAlwaysDense = 48;
+  static constexpr double kDenseShare = 0.4;
+
+  // The block of the row that is being read. The first in each row is the one on the diagonal.
+  double* Find(int column) {
+    if (place_[column] < 0) {
+      place_[column] = int(columns_.size());
+      columns_.push_back(column);
+      blocks_.insert(blocks_.end(), kArea, 0.0);
+    }
+    return &blocks_[size_t(place_[column]) * kArea];
+  }
+
+  void Analyse() {
+    std::vector<int32_t> starts{0}, columns;
+    std::vector<int> order;
+    entries_.resize(blocks_.size());
+    for (int row = 0; row < count_; ++row) {
+      order.resize(starts_[row + 1] - starts_[row]);
+      std::iota(order.begin(), order.end(), starts_[row]);
+      std::sort(order.begin(), order.end(), [&](int a, int b) { return columns_[a] < columns_[b]; });
+      for (int i = 0; i < kSize; ++i) {
+        for (int b : order) {
+          for (int j = 0; j < kSize; ++j) {
+            entries_[b * kArea + i * kSize + j] = int(columns.size());
+            columns.push_back(columns_[b] * kSize + j);
+          }
+        }
+        starts.push_back(int32_t(columns.size()));
+      }
+    }
+    const auto analysis = Analysis::Of(n_, starts.data(), columns.data());
+    if (analysis != analysis_) factors_.emplace(*(analysis_ = analysis));
+  }
+
+  // Calls set(place in `blocks_`, row, column, entry of K).
+  template <class Set>
+  void Assemble(const Doubles& w, double sigma, Set set) const {
+    for (int row = 0; row < count_; ++row) {
+      for (int b = starts_[row]; b < starts_[row + 1]; ++b) {
+        const double *left = &blocks_[b * kArea], *right = &w[columns_[b] * kArea];
+        for (int e = 0; e < kArea; ++e) {
+          const int i = e / kSize, j = e % kSize;
+          double sum = b == starts_[row] ? (i == j) + (sigma - 1) * right[e] : 0;
+          for (int k = 0; k < kSize; ++k) sum += left[i * kSize + k] * right[k * kSize + j];
+          set(b * kArea + e, row * kSize + i, columns_[b] * kSize + j, sum);
+        }
+      }
+    }
+  }
+
+  const int n_, count_;
+  // The blocks by rows. `place_` finds those of one row by their column.
+  std::vector<int> starts_, columns_, place_;
+  Doubles blocks_;
+  bool dense_ = true;
+  std::optional<Lu<L>> lu_;
+  L::Vector packs_;
+  std::shared_ptr<const Analysis> analysis_;
+  std::optional<Supernodal<L>> factors_;
+  // For each number in `blocks_`, its entry of the analysed pattern.
+  std::vector<int> entries_;
+};
+
+}  // namespace jaxhlcp
