@@ -104,3 +104,45 @@ def assert_unbounded(certificate, P, q, G, A, lb, ub, **_):
     assert max(abs(P @ d).max(), (G @ d).max(initial=0), abs(A @ d).max(initial=0)) < 1e-9
     assert (d[np.isfinite(lb)] >= 0).all()
     assert (d[np.isfinite(ub)] <= 0).all()
+
+
+def planted_contact(rng, batch, contacts, dimension=3, relaxed=False):
+    """W, q and mu, with impulses and velocities. Contacts stick, slide and separate in turn."""
+    shape, mu = (*batch, contacts, 1), rng.uniform(0.2, 0.6, (*batch, contacts))
+    way = rng.standard_normal((*batch, contacts, dimension - 1))
+    way /= np.linalg.norm(way, axis=-1, keepdims=True)
+    (push, speed), mode = rng.uniform(0.5, 1.5, (2, *shape)), np.arange(contacts)[:, None] % 3
+    slope, slides, apart = mu[..., None], mode == 1, mode == 2
+    r = np.concatenate([push, slope * push * way * np.where(slides, 1, 0.5)], -1) * ~apart
+    u = speed * np.concatenate([apart + relaxed * slides * slope, -way * (mode > 0)], -1)
+    r, u = r.reshape(*batch, -1), u.reshape(*batch, -1)
+    # With this much on the diagonal, the solution is unique.
+    W = definite(rng, batch, contacts * dimension, 0.01) + 2 * np.eye(contacts * dimension)
+    return (W, u - np.matvec(W, r), mu), r, u
+
+
+def friction_error(W, q, mu, r, relaxed=False):
+    """|r − proj(r − û)| over |q|, with De Saxcé's û and the projection onto the cone."""
+    r = np.asarray(r, float)
+    r, u = (v.reshape(*np.shape(mu), -1) for v in (r, np.matvec(W, r) + q))
+    v = r - u
+    slip = np.linalg.norm(v[..., 1:], axis=-1)
+    normal = v[..., 0] - (not relaxed) * mu * np.linalg.norm(u[..., 1:], axis=-1)
+    height = np.maximum(normal + mu * slip, 0) / (1 + mu**2)
+    inside = (slip <= mu * normal) & (normal >= 0)
+    share = np.where(inside, 1, mu * height / np.maximum(slip, 1e-300))[..., None]
+    v = np.concatenate([np.where(inside, normal, height)[..., None], share * v[..., 1:]], -1)
+    return abs(r - v).max((-2, -1)) / abs(q).max(-1)
+
+
+def box_on_corners(half=(0.5, 0.3, 0.2)):
+    """H with u = Hv for the velocity and spin v of a unit box, and its inverse masses."""
+    corners = [np.multiply(half, (a, b, -1)) for a in (-1, 1) for b in (-1, 1)]
+    H = np.array([np.r_[e, np.cross(p, e)] for p in corners for e in np.eye(3)[[2, 0, 1]]])
+    return H, np.r_[1, 1, 1, 3 / (np.sum(np.square(half)) - np.square(half))]
+
+
+def slope_along(function, given, directions, step=1e-6):
+    """The central difference of a function of several arrays."""
+    ahead, behind = ([a + t * d for a, d in zip(given, directions, strict=True)] for t in (step, -step))
+    return (np.asarray(function(*ahead)) - np.asarray(function(*behind))) / (2 * step)

@@ -19,6 +19,7 @@ from jaxhlcp._base.types import Blocks, Count, Flag, Number, Vector
 from jaxhlcp._batch.control import select
 from jaxhlcp._loop.high_order import HighOrder
 from jaxhlcp._loop.method import Move, Request
+from jaxhlcp._matrices.lu import take
 from jaxhlcp._matrices.matrix import Matrix
 from jaxhlcp._matrices.system import Pencil, blockwise
 from jaxhlcp._problem.problem import Point, Problem
@@ -26,18 +27,18 @@ from jaxhlcp._problem.projection import onto_box
 from jaxhlcp._problem.solution import RUNNING, History, Status
 
 # The first ε, as a share of the start's error, and the first σ. A close start gets less of both.
-FIRST_EPSILON, FIRST_SIGMA = 0.2, 1e-3
+FIRST_EPSILON, FIRST_SIGMA = 0.06, 1e-3
 # The lengths 1, 1/2, 1/4 and so on that are tried, and the share of the promised fall that must come.
-HALVINGS, ENOUGH_FALL = 6, 0.01
+HALVINGS, ENOUGH_FALL = 8, 0.01
 # A stage is done at this share of its first residual, and fails after this many steps.
-STAGE_SHARE, STAGE_STEPS = 0.5, 6
+STAGE_SHARE, STAGE_STEPS = 0.4, 6
 # The factors on ε and on σ after a stage that took one full step, and after any other.
 QUICK_EPSILON, SLOW_EPSILON, QUICK_SIGMA, SLOW_SIGMA = 0.2, 0.45, 0.1, 0.4
 # Until a stage has failed, a quick one also takes ε down to this share of the error.
 ERROR_SHARE = 0.1
 # After a failure ε is at least this share of √(residual·x), as on a central path. If that does not
 # double it, σ grows by this factor, and at least to this.
-PATH_SHARE, SIGMA_RISE, RAISED_SIGMA = 0.2, 10.0, 1e-2
+PATH_SHARE, SIGMA_RISE, RAISED_SIGMA = 0.008, 10.0, 1e-2
 # After this many failures the method has stalled.
 MOST_FAILURES = 60
 # The weight of a row of F follows its slopes by at most this factor in a stage.
@@ -64,9 +65,6 @@ class _State(NamedTuple):
 class Continuation(HighOrder):
     """What `HighOrder` stands for in `solve_contact` and `solve_mcp`."""
 
-    # The solutions are seldom exact vertices, and the last digits can take many steps.
-    _aim = 100.0
-
     def _init(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, problem: Problem, init: Point | None, tol: float, record: bool
     ) -> tuple[_State, Vector, Count]:
@@ -75,8 +73,8 @@ class Continuation(HighOrder):
         state = _State(problem.b, problem.b, weight, *[zero] * 4, *[count] * 3)
 
         def judged(z: Vector) -> tuple[Vector, Vector, Number]:
-            x = _point(problem, state, z, zero)[0]
-            moved = _point(problem, state, x - weight * problem.value(x), zero)[0]
+            x = _point(problem, state, z)[0]
+            moved = _point(problem, state, x - weight * problem.value(x))[0]
             return z, x, jnp.nan_to_num(peak(moved - x), nan=jnp.inf, posinf=jnp.inf)
 
         z, x, error = start = judged(problem.b if init is None else init[0] - weight * init[1])
@@ -97,34 +95,35 @@ class Continuation(HighOrder):
     def _step(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, problem: Problem, state: _State, request: Request
     ) -> tuple[_State, Move]:
-        def lack(z: Vector) -> Vector:
+        def lack(z: Vector) -> tuple[Vector, Vector]:
             x, s = _point(problem, state, z, state.epsilon)
             pull = state.sigma[:, None] * (x - state.centre)
-            return state.weight * problem.value(x) + pull - s
+            return x, state.weight * problem.value(x) + pull - s
 
-        before, scale = lack(state.z), problem.system.scaling
-        J = problem.jacobian(_point(problem, state, state.z, state.epsilon)[0])
-        slopes = _slopes(problem, state)
+        (x, before), scale = lack(state.z), problem.system.scaling
+        J, slopes = problem.jacobian(x), _slopes(problem, state)
         K = blockwise(J, state.weight * scale.row, scale.x, slopes, state.sigma)
         u = Pencil(*K).inverse(0.0)(-before)
         u = jnp.where(jnp.isfinite(u), u, 0.0)
 
-        lengths = (0.5 ** np.arange(HALVINGS)).astype(u.dtype)
-        lacks = jax.vmap(lambda length: lack(state.z + length * u), out_axes=1)(lengths)
-        norm, norms = jnp.linalg.norm(before, axis=-1), jnp.linalg.norm(lacks, axis=-1)
-        allowed = (norms <= (1 - ENOUGH_FALL * lengths)[None] * norm[:, None]) & (norms < jnp.inf)
-        length = jnp.where(allowed, lengths[None], 0.0).max(-1)
-        chosen = (lengths[None] == length[:, None])[..., None]
-        after = select(length > 0, jnp.where(chosen, lacks, 0.0).sum(1), before)
+        # The last length is zero, and is taken if no other is allowed.
+        lengths = np.r_[0.5 ** np.arange(HALVINGS), 0].astype(u.dtype)
+        trials = jax.vmap(lambda length: lack(state.z + length * u), out_axes=1)(lengths)
+        norms = jnp.linalg.norm(trials[1], axis=-1)
+        norm, share = norms[:, -1], (1 - ENOUGH_FALL * lengths)[None]
+        allowed = (norms <= share * norm[:, None]) & (norms < jnp.inf)
+        chosen = jnp.where(allowed, np.arange(len(lengths), dtype=np.int32)[None], HALVINGS).min(-1)
+        trial = tuple(take(each, chosen[:, None])[:, 0] for each in trials)
+        length = jnp.asarray(lengths)[chosen]
         first = jnp.where(state.steps == 0, norm, state.first)
         state = state._replace(z=state.z + length[:, None] * u, first=first, steps=state.steps + 1)
 
-        x, s = _point(problem, state, state.z, jnp.zeros_like(norm))
+        x, s = _point(problem, state, state.z)
         error = peak(state.weight * problem.value(x) - s)
         point, entry = (x, s / state.weight), None
         if request.record:
             entry = _history_entry(problem, state, length, problem.value(x) - point[1])
-        state = _next_stage(problem, state, after, length, error, J)
+        state = _next_stage(problem, state, trial, length, error, J)
         always = jnp.ones_like(request.active)
         status = jnp.where(state.failures > MOST_FAILURES, jnp.int32(Status.STALLED), RUNNING)
         return state, Move(point, x, always, always, always, status, entry)
@@ -141,10 +140,11 @@ def continued(method: object) -> Continuation:
 
 
 def _next_stage(
-    problem: Problem, old: _State, lack: Vector, length: Number, error: Number, J: Matrix
+    problem: Problem, old: _State, trial: tuple[Vector, ...], length: Number, error: Number, J: Matrix
 ) -> _State:
     """Change the parameters of the problems whose stage is done or has failed."""
-    x, norm = _point(problem, old, old.z, old.epsilon)[0], jnp.linalg.norm(lack, axis=-1)
+    x, lack = trial
+    norm = jnp.linalg.norm(lack, axis=-1)
     done, quick = norm <= STAGE_SHARE * old.first, (length == 1) & (old.steps == 1)
     new = old._replace(centre=x, steps=jnp.zeros_like(old.steps))
 
@@ -184,8 +184,7 @@ def _weights(problem: Problem, J: Matrix, otherwise: Vector) -> Vector:
     """Cones have their units already."""
     if problem.function is None:
         return otherwise
-    scale = problem.system.scaling
-    weight = 1 / (scale.row * J.row_max(scale.x))
+    weight = 1 / J.row_max(jnp.ones_like(otherwise))
     return jnp.where(weight < jnp.inf, weight, otherwise)
 
 
@@ -194,9 +193,11 @@ def _tau(problem: Problem, state: _State, epsilon: Number) -> Vector:
     return own if problem.target is None else own + state.weight * problem.target
 
 
-def _point(problem: Problem, state: _State, z: Vector, epsilon: Number) -> Point:
+def _point(problem: Problem, state: _State, z: Vector, epsilon: Number | None = None) -> Point:
     """x, and the weighted s."""
-    tau = _tau(problem, state, epsilon)
+    if epsilon is None and problem.target is None and problem.cones is None:
+        return (x := jnp.clip(z, problem.lb, problem.ub)), x - z
+    tau = _tau(problem, state, jnp.zeros(1, z.dtype) if epsilon is None else epsilon)
     if problem.cones is not None:
         return problem.cones.point(z, tau[:, 0])
     return onto_box(z, problem.lb, problem.ub, tau, problem.two_sided)[:2]

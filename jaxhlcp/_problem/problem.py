@@ -163,16 +163,14 @@ class Problem(NamedTuple):
 
     def value(self, x: Vector) -> Vector:
         """Qx − b, or the function in its place."""
+        if self.function is not None:
+            return self.function(x)
         row, of_x, _ = self.system.scaling
-        if self.function is None:
-            return row * self.system.Q.matvec(of_x * x) - self.b
-        return row * self.function(of_x * x)
+        return row * self.system.Q.matvec(of_x * x) - self.b
 
     def jacobian(self, x: Vector) -> Matrix:
         """The slopes of `value`, in the user's units."""
-        if self.function is None:
-            return self.system.Q
-        return self.function.jacobian(self.system.scaling.x * x)
+        return self.system.Q if self.function is None else self.function.jacobian(x)
 
     def from_user(self, point: Point) -> Point:
         """Scale a point."""

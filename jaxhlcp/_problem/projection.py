@@ -1,6 +1,7 @@
 """Projections, smoothed so that a gap times its multiplier is τ. With τ = 0 they are exact."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from jaxhlcp._base.types import Vector
@@ -29,11 +30,14 @@ def onto_box(
     sign, near = jnp.where(upper, -1.0, jnp.ones_like(z)), jnp.where(upper, ub, lb)
     depth, width = sign * (z - near), ub - lb
     gap = jnp.minimum(positive_part(depth, tau), width / 2)
-    far = width - gap
-    for _ in range(_CUBIC_STEPS if two_sided else 0):
-        wanted = positive_part(depth - tau / far, tau)
-        gap += (wanted - gap) / (1 + tau / far / far / (1 + tau / wanted / wanted))
+
+    def newton(_: Array, gap: Vector) -> Vector:
         far = width - gap
+        wanted = positive_part(depth - tau / far, tau)
+        return gap + (wanted - gap) / (1 + tau / far / far / (1 + tau / wanted / wanted))
+
+    gap = lax.fori_loop(0, _CUBIC_STEPS, newton, gap) if two_sided else gap
+    far = width - gap
     # Far from its bound, x is found from z, since the gap may have lost its digits.
     s = sign * (tau / gap - tau / far)
     x = jnp.where(depth > gap / 2, z + s, near + sign * gap)

@@ -28,7 +28,7 @@ def equilibrate(data: Data) -> Scaling:
     Q, R = data.Q, cast(Matrix, data.R)
     ones = jnp.ones((batch_size((Q, R)), data.b.shape[1]), data.b.dtype)
     if not data.linear:
-        # A function's slopes change, so its method weighs the rows as it goes.
+        # A function is not scaled. Its slopes change, so the method weighs its rows as it goes.
         return Scaling(ones, ones, ones) if data.cones is None else data.cones.scaling
     if R.explicit:
         # DMD keeps an LCP monotone, and a QP symmetric.
@@ -52,6 +52,8 @@ def equilibrate(data: Data) -> Scaling:
 
 def scale(data: Data, matrices: Scaling) -> Problem:
     """Add each problem's own factors to the scaling of its `matrices`, and apply them."""
+    if data.function is not None:
+        return Problem.scaled(data, matrices)
     if not (data.R.explicit and data.linear):
         row, x, s = matrices
         factor = _unit(Problem.scaled(data, matrices), abs(row * data.b))

@@ -42,8 +42,8 @@ _MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "The input is invalid: it holds NaN, an infinite matrix or vector entry, bounds that no "
-        "point meets (lb > ub, lb = +inf, ub = -inf, h = -inf), or a negative smoothing. "
-        "Check the data of this problem."
+        "point meets (lb > ub, lb = +inf, ub = -inf, h = -inf), a negative smoothing or "
+        "friction, or an F that is not finite at the start. Check the data of this problem."
     ),
     Status.NOT_CONVEX: (
         "P is not convex: its symmetric part has a clearly negative eigenvalue. "

@@ -51,6 +51,9 @@ def check_with_norms(data: Data, point: Point, rows: Mask | None) -> tuple[Check
         norms = cones.spread(cones.by_contact(norms).max(-1))
     Rs, of_s, of_R = data.R.measures(s)
     norms = norms if explicit else norms + of_R
+    if function is not None:
+        # Where F has no slope left, no value is small.
+        norms = jnp.where(norms == 0, abs(b), norms)
     norms = jnp.where(norms == 0, 1.0, norms)
     lack = abs(b - Qx - Rs) / norms
     lack = lack if rows is None else jnp.where(rows, lack, 0.0)
