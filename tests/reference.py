@@ -144,5 +144,7 @@ def box_on_corners(half=(0.5, 0.3, 0.2)):
 
 def slope_along(function, given, directions, step=1e-6):
     """The central difference of a function of several arrays."""
-    ahead, behind = ([a + t * d for a, d in zip(given, directions, strict=True)] for t in (step, -step))
+    ahead, behind = (
+        [a + t * d for a, d in zip(given, directions, strict=True)] for t in (step, -step)
+    )
     return (np.asarray(function(*ahead)) - np.asarray(function(*behind))) / (2 * step)

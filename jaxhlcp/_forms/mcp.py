@@ -101,10 +101,20 @@ def _traced(F: Callable[..., Argument], args: Any, n: int, dtype: np.dtype[Any])
         return jnp.asarray(value, dtype)
 
     arrays = [leaf for leaf in leaves if varies(leaf)]
-    # By default GPUs and TPUs drop bits from a float32 product.
-    with jax.default_matmul_precision("highest"):
-        closed = jax.make_jaxpr(flat)(jax.ShapeDtypeStruct((n,), dtype), *arrays)
-    return Function(Program(closed.jaxpr), [*closed.consts, *arrays])
+
+    def trace(mesh: jax.sharding.AbstractMesh) -> Any:
+        # By default GPUs and TPUs drop bits from a float32 product.
+        with jax.default_matmul_precision("highest"), jax.sharding.use_abstract_mesh(mesh):
+            return jax.make_jaxpr(flat)(jax.ShapeDtypeStruct((n,), dtype), *arrays)
+
+    mesh = jax.sharding.get_abstract_mesh()
+    here = trace(mesh)
+    alone = here if mesh.empty or mesh.manual_axes else trace(jax.sharding.AbstractMesh((), ()))
+    if mesh.manual_axes and jax.typeof(lax.axis_index(mesh.manual_axes)) != jax.typeof(
+        jnp.int32(0)
+    ):
+        raise TypeError("Within jax.shard_map, solve_mcp needs check_vma=False.")
+    return Function(Program(here.jaxpr, alone.jaxpr), [*here.consts, *arrays])
 
 
 def _mcp(arrays: Arrays, options: Options) -> Solution:

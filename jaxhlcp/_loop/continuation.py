@@ -19,6 +19,7 @@ from jaxhlcp._base.types import Blocks, Count, Flag, Number, Vector
 from jaxhlcp._batch.control import select
 from jaxhlcp._loop.high_order import HighOrder
 from jaxhlcp._loop.method import Move, Request
+from jaxhlcp._loop.sensitivity import each_column
 from jaxhlcp._matrices.lu import take
 from jaxhlcp._matrices.matrix import Matrix
 from jaxhlcp._matrices.system import Pencil, blockwise
@@ -31,14 +32,14 @@ FIRST_EPSILON, FIRST_SIGMA = 0.06, 1e-3
 # The lengths 1, 1/2, 1/4 and so on that are tried, and the share of the promised fall that must come.
 HALVINGS, ENOUGH_FALL = 8, 0.01
 # A stage is done at this share of its first residual, and fails after this many steps.
-STAGE_SHARE, STAGE_STEPS = 0.4, 6
+STAGE_SHARE, STAGE_STEPS = 0.4, 8
 # The factors on ε and on σ after a stage that took one full step, and after any other.
 QUICK_EPSILON, SLOW_EPSILON, QUICK_SIGMA, SLOW_SIGMA = 0.2, 0.45, 0.1, 0.4
 # Until a stage has failed, a quick one also takes ε down to this share of the error.
 ERROR_SHARE = 0.1
 # After a failure ε is at least this share of √(residual·x), as on a central path. If that does not
 # double it, σ grows by this factor, and at least to this.
-PATH_SHARE, SIGMA_RISE, RAISED_SIGMA = 0.008, 10.0, 1e-2
+PATH_SHARE, SIGMA_RISE, RAISED_SIGMA = 0.015, 10.0, 1e-2
 # After this many failures the method has stalled.
 MOST_FAILURES = 60
 # The weight of a row of F follows its slopes by at most this factor in a stage.
@@ -103,7 +104,8 @@ class Continuation(HighOrder):
         (x, before), scale = lack(state.z), problem.system.scaling
         J, slopes = problem.jacobian(x), _slopes(problem, state)
         K = blockwise(J, state.weight * scale.row, scale.x, slopes, state.sigma)
-        u = Pencil(*K).inverse(0.0)(-before)
+        inverse = Pencil(*K).inverse(0.0)
+        u = inverse(-before)
         u = jnp.where(jnp.isfinite(u), u, 0.0)
 
         # The last length is zero, and is taken if no other is allowed.
@@ -111,7 +113,11 @@ class Continuation(HighOrder):
         trials = jax.vmap(lambda length: lack(state.z + length * u), out_axes=1)(lengths)
         norms = jnp.linalg.norm(trials[1], axis=-1)
         norm, share = norms[:, -1], (1 - ENOUGH_FALL * lengths)[None]
-        allowed = (norms <= share * norm[:, None]) & (norms < jnp.inf)
+        # Along a valley the residual rises even on a good step, but the next step gets shorter
+        # (Deuflhard's test). That can cycle, so every other failure turns it off.
+        nexts = jnp.linalg.norm(each_column(inverse, trials[1]), axis=-1)
+        shortens = (nexts <= share * nexts[:, -1:]) & (state.failures % 2 == 0)[:, None]
+        allowed = ((norms <= share * norm[:, None]) | shortens) & (norms < jnp.inf)
         chosen = jnp.where(allowed, np.arange(len(lengths), dtype=np.int32)[None], HALVINGS).min(-1)
         trial = tuple(take(each, chosen[:, None])[:, 0] for each in trials)
         length = jnp.asarray(lengths)[chosen]
@@ -140,7 +146,12 @@ def continued(method: object) -> Continuation:
 
 
 def _next_stage(
-    problem: Problem, old: _State, trial: tuple[Vector, ...], length: Number, error: Number, J: Matrix
+    problem: Problem,
+    old: _State,
+    trial: tuple[Vector, ...],
+    length: Number,
+    error: Number,
+    J: Matrix,
 ) -> _State:
     """Change the parameters of the problems whose stage is done or has failed."""
     x, lack = trial

@@ -78,7 +78,7 @@ class Dense(Matrix):
         return lambda rhs: lu_solve(factors, rhs)
 
     def diagonal(self) -> Vector:
-        return jnp.diagonal(self.data, axis1=1, axis2=2)
+        return self.data.reshape(len(self.data), self.entries)[:, :: self.data.shape[1] + 1]
 
     def times_blocks(self, left: Vector, blocks: Blocks, added: Blocks) -> "Dense":
         count, size = blocks.shape[1:3]

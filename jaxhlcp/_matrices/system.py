@@ -10,7 +10,7 @@ from jaxhlcp._base.numbers import peak
 from jaxhlcp._base.precision import precision
 from jaxhlcp._base.types import Blocks, Count, Flag, Number, Vector
 from jaxhlcp._batch.axis import batch_size
-from jaxhlcp._batch.control import repeat
+from jaxhlcp._batch.control import repeat, tie
 from jaxhlcp._matrices.identity import MinusIdentity
 from jaxhlcp._matrices.matrix import Inverse, Matrix, Operator
 
@@ -130,7 +130,7 @@ def blockwise(
     identity = np.eye(w.shape[2], dtype=w.dtype)[None, None]
     added = identity + (sigma[:, None, None, None] - 1) * w
     K = Q.times_blocks(row, x.reshape(len(x), *w.shape[1:3], 1) * w, added)
-    ones = jnp.ones((batch_size(K), row.shape[1]), row.dtype)
+    ones = tie(jnp.ones((batch_size(K), row.shape[1]), row.dtype), K)
     return System(K, MinusIdentity(), Scaling(ones, ones, ones)), Weights(ones, 0 * ones)
 
 

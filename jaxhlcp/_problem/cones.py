@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhlcp._base.types import Blocks, Number, Vector
+from jaxhlcp._batch.control import tie
 from jaxhlcp._matrices.system import Scaling
 from jaxhlcp._problem.projection import positive_part, softened_abs
 
@@ -62,8 +63,7 @@ class Cones:
 
         def along(axis: Array) -> Array:
             direction = jnp.broadcast_to(jnp.tile(axis, self.friction.shape[1])[None], z.shape)
-            # This gives the direction the type of z under `shard_map`.
-            direction = jnp.where(z == z, direction, 0.0)
+            direction = tie(direction, z)
             return self.by_contact(jax.jvp(lambda z: self.point(z, tau)[0], (z,), (direction,))[1])
 
         return jax.vmap(along, out_axes=3)(jnp.eye(self.dimension, dtype=z.dtype))

@@ -23,9 +23,10 @@ class Program:
     """The traced F. Equal traces are equal, and so share their compiled programs.
 
     F itself will not do as a key: a global that it reads may have changed since the last call.
+    A trace keeps its mesh, so there is a second one for a device that works `alone`.
     """
 
-    def __init__(self, jaxpr: Jaxpr) -> None:
+    def __init__(self, jaxpr: Jaxpr, alone: Jaxpr) -> None:
         numbers: dict[Any, int] = {}
 
         def names(variables: Any) -> tuple[Any, ...]:
@@ -41,7 +42,8 @@ class Program:
             (each.primitive, names([*each.invars, *each.outvars]), *each.params.items())
             for each in jaxpr.eqns
         )
-        self.jaxpr, self._key = jaxpr, (first, steps, names(jaxpr.outvars))
+        self._jaxpr, self._alone = jaxpr, alone
+        self._key = first, steps, names(jaxpr.outvars)
         self._hash = hash(tuple(each.primitive for each in jaxpr.eqns))
 
     def __hash__(self) -> int:
@@ -51,8 +53,9 @@ class Program:
         return isinstance(other, Program) and self._key == other._key
 
     def __call__(self, x: Array, reads: list[Array]) -> Array:
-        count = len(self.jaxpr.constvars)
-        return eval_jaxpr(self.jaxpr, reads[:count], x, *reads[count:])[0]
+        jaxpr = self._alone if jax.sharding.get_abstract_mesh().manual_axes else self._jaxpr
+        count = len(jaxpr.constvars)
+        return eval_jaxpr(jaxpr, reads[:count], x, *reads[count:])[0]
 
 
 @jax.tree_util.register_dataclass

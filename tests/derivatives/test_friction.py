@@ -17,7 +17,9 @@ def test_both_modes_in_sticking_sliding_and_separation(rng, method, dimension, r
 
     @jax.jit
     def point(W, q, mu, smoothing):
-        sol = solve_contact(W, q, mu, relaxed, smoothing=smoothing, method=method, autodiff="forward")
+        sol = solve_contact(
+            W, q, mu, relaxed, smoothing=smoothing, method=method, autodiff="forward"
+        )
         return jnp.stack([sol.x, sol.s])
 
     expected = slope_along(point, given, directions, 1e-5)

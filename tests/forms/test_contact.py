@@ -20,11 +20,12 @@ def test_planted_scenes(rng, method, dimension, relaxed):
     close(sol.s, u)
 
 
-def test_boxes_on_four_corners(rng, method):
-    """W has rank 6 of 12, and is a little asymmetric."""
+@pytest.mark.parametrize("compliance", [0, 1e-6])
+def test_boxes_on_four_corners(rng, method, compliance):
+    """W has rank 6 of 12, or nearly so, and is a little asymmetric."""
     H, inverse_mass = box_on_corners()
     inverse = np.diag(inverse_mass) + 1e-3 * rng.standard_normal((200, 6, 6))
-    W, mu = H @ inverse @ H.T, rng.uniform(0, 1.2, (200, 4))
+    W, mu = H @ inverse @ H.T + compliance * np.eye(12), rng.uniform(0, 1.2, (200, 4))
     q = (rng.standard_normal((200, 6)) * 10 ** rng.uniform(-2, 1, (200, 1)) - np.eye(6)[2]) @ H.T
     sol = solve_contact(W, q, mu, method=method)
     assert sol.success.all()

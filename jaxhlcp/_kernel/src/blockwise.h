@@ -70,22 +70,26 @@ class Blockwise {
     }
   }
 
-  // Overwrites u with the solution for K = (W + σ)·w + 1 − w.
-  void Solve(const Doubles& w, double sigma, Doubles& u) {
+  // Factors K = (W + σ)·w + 1 − w.
+  void Factor(const Doubles& w, double sigma) {
     if (dense_) {
       Matrix<L>& K = lu_->matrix();
       std::fill_n(K[0], n_ * K.stride(), L::Pack{});
       Assemble(w, sigma, [&](int, int i, int j, double value) { K(i, j) = value; });
-      lu_->Factor(n_, L::All(kUsualThreshold));
-      Load<L>({u.data()}, {0, 1}, 0, n_, packs_.data());
-      lu_->Solve(packs_.data());
-      return Store<L>(packs_.data(), n_, {u.data()}, {0, 1}, 0);
+      return lu_->Factor(n_, L::All(kUsualThreshold));
     }
     factors_->Reset(false);
     Assemble(w, sigma, [&](int e, int, int, double value) { factors_->Set(entries_[e], value); });
     // A poor step is caught by the search along it.
-    factors_->Factor([&](int, double pivot) { return std::abs(pivot) > sigma / 100 ? pivot : sigma; });
-    factors_->Solve(false, u.data());
+    factors_->Factor(
+        [&](int, double pivot) { return std::abs(pivot) > sigma / 100 ? pivot : sigma; });
+  }
+
+  void Solve(Doubles& u) {
+    if (!dense_) return factors_->Solve(false, u.data());
+    Load<L>({u.data()}, {0, 1}, 0, n_, packs_.data());
+    lu_->Solve(packs_.data());
+    Store<L>(packs_.data(), n_, {u.data()}, {0, 1}, 0);
   }
 
  private:
@@ -112,7 +116,8 @@ class Blockwise {
     for (int row = 0; row < count_; ++row) {
       order.resize(starts_[row + 1] - starts_[row]);
       std::iota(order.begin(), order.end(), starts_[row]);
-      std::sort(order.begin(), order.end(), [&](int a, int b) { return columns_[a] < columns_[b]; });
+      std::sort(order.begin(), order.end(),
+                [&](int a, int b) { return columns_[a] < columns_[b]; });
       for (int i = 0; i < kSize; ++i) {
         for (int b : order) {
           for (int j = 0; j < kSize; ++j) {

@@ -10,7 +10,9 @@ namespace jaxhlcp {
 struct PositivePart {
   PositivePart(double a, double tau)
       : span(std::max(tau > 0 ? std::sqrt(a * a + 4 * tau) : std::abs(a), kLeast)),
-        value(tau == 0 ? std::max(a, 0.0) : a > 0 ? (span + a) / 2 : 2 * tau / (span - a)) {}
+        value(tau == 0 ? std::max(a, 0.0)
+              : a > 0  ? (span + a) / 2
+                       : 2 * tau / (span - a)) {}
 
   double slope() const { return value / span; }
 

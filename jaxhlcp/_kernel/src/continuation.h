@@ -26,7 +26,8 @@ class Continuation {
   explicit Continuation(const ContactJob<T>& job)
       : job_(job), c_(job.settings), n_(job.matrices.n), contacts_(n_ / kDimension), W_(n_) {
     for (Doubles* v : {&scale_, &norms_, &friction_}) v->resize(contacts_);
-    for (Doubles* v : {&b_, &z_, &x_, &centre_, &lack_, &u_, &trial_, &size_, &best_}) v->resize(n_);
+    for (Doubles* v : {&b_, &z_, &x_, &centre_, &lack_, &u_, &trial_, &size_, &best_})
+      v->resize(n_);
     slopes_.resize(n_ * kDimension);
   }
 
@@ -56,6 +57,10 @@ class Continuation {
     double peak = 0;
     for (double entry : vector) peak = std::max(peak, std::abs(entry));
     return peak;
+  }
+
+  static double Norm(const Doubles& vector) {
+    return std::sqrt(std::inner_product(vector.begin(), vector.end(), vector.begin(), 0.0));
   }
 
   // Returns whether the vectors are valid. NaN in W shows in the start's error.
@@ -103,11 +108,14 @@ class Continuation {
     const double before = Lack(z_);
     if (stage_steps_++ == 0) first_ = before;
     double norm = before, largest = Peak(lack_), length = 1;
-    W_.Solve(slopes_, sigma_, u_ = lack_);
+    W_.Factor(slopes_, sigma_);
+    W_.Solve(u_ = lack_);
     for (int tries = 1; length > 0; length = tries++ < c_.halvings ? length / 2 : 0) {
       for (int i = 0; i < n_; ++i) trial_[i] = z_[i] - length * u_[i];
       Point(trial_, epsilon_);
-      if (const double after = Lack(trial_); after <= (1 - c_.enough_fall * length) * before) {
+      const double after = Lack(trial_), share = 1 - c_.enough_fall * length;
+      auto shortens = [&] { return W_.Solve(next_ = lack_), Norm(next_) <= share * Norm(u_); };
+      if (after <= share * before || (failures_ % 2 == 0 && shortens())) {
         z_.swap(trial_);
         norm = after;
         largest = Peak(lack_);
@@ -146,12 +154,8 @@ class Continuation {
   // The stage's residual at the latest `Point`, and its norm.
   double Lack(const Doubles& z) {
     W_.Product(x_, lack_);
-    double sum = 0;
-    for (int i = 0; i < n_; ++i) {
-      lack_[i] += sigma_ * (x_[i] - centre_[i]) - b_[i] - (x_[i] - z[i]);
-      sum += lack_[i] * lack_[i];
-    }
-    return std::sqrt(sum);
+    for (int i = 0; i < n_; ++i) lack_[i] += sigma_ * (x_[i] - centre_[i]) - b_[i] - (x_[i] - z[i]);
+    return Norm(lack_);
   }
 
   // How far a projected step moves the x of z. It is NaN if anything is not finite.
@@ -209,7 +213,7 @@ class Continuation {
   bool loaded_ = false;
   // One for each contact.
   Doubles scale_, norms_, friction_;
-  Doubles b_, z_, x_, centre_, lack_, u_, trial_, size_, slopes_, best_;
+  Doubles b_, z_, x_, centre_, lack_, u_, next_, trial_, size_, slopes_, best_;
   double unit_ = 1, target_ = 0, epsilon_ = 0, sigma_ = 0, widest_ = 0, first_ = 0;
   // Those of `best_`.
   double residual_ = 0, error_ = 0;

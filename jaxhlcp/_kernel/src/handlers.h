@@ -101,11 +101,18 @@ struct SolveHandler {
 struct ContactHandler {
   template <class T>
   static bool Handle(const Call<T>& c) {
-    const Vectors<T> vectors{c.In(kRest), {}, {}, c.In(kRest + 3), c.In(kRest + 4), c.In(kRest + 5),
-                             false};
-    const ContactJob<T> job{c.ReadSettings(), c.ReadMatrices(), vectors, c.In(kRest + 1),
-                            c.In(kRest + 2), c.Flag("relaxed"), c.Out(0), c.Out(1),
-                            View<int32_t>(c.Result(2)), View<int32_t>(c.Result(3))};
+    const Vectors<T> vectors{c.In(kRest),     {},   {}, c.In(kRest + 3), c.In(kRest + 4),
+                             c.In(kRest + 5), false};
+    const ContactJob<T> job{c.ReadSettings(),
+                            c.ReadMatrices(),
+                            vectors,
+                            c.In(kRest + 1),
+                            c.In(kRest + 2),
+                            c.Flag("relaxed"),
+                            c.Out(0),
+                            c.Out(1),
+                            View<int32_t>(c.Result(2)),
+                            View<int32_t>(c.Result(3))};
     const int64_t batch = c.Result(0).dimensions()[0];
     return job.matrices.n == 2 * c.Argument(kRest + 1).dimensions()[1]
                ? RunInParallel<Continuation<T, 2>>(c.pool, job, batch, 1)
