@@ -7,6 +7,8 @@ import platform
 from pathlib import Path
 
 from setuptools import Extension, setup
+from setuptools.command.bdist_wheel import bdist_wheel
+from setuptools.command.build_ext import build_ext
 
 SOURCES = Path("jaxhlcp/_kernel/src")
 FLAGS = [
@@ -33,7 +35,7 @@ def extensions() -> list[Extension]:
     """The kernel's libraries. If one does not compile, the install goes on without it."""
     jaxlib = importlib.util.find_spec("jaxlib")
     eigen = next(iter(importlib.metadata.distributions(name="cmeel-eigen")), None)
-    if jaxlib is None or jaxlib.origin is None or eigen is None:
+    if platform.system() == "Windows" or jaxlib is None or jaxlib.origin is None or eigen is None:
         return []
     headers = ["-isystem", str(Path(jaxlib.origin).parent / "include")]
     headers += ["-isystem", str(eigen.locate_file("cmeel.prefix/include/eigen3"))]
@@ -52,4 +54,26 @@ def extensions() -> list[Extension]:
     ]
 
 
-setup(ext_modules=extensions(), options={"build_ext": {"parallel": len(VARIANTS)}})
+class PlainLibraries(build_ext):
+    """The libraries are loaded with ctypes, so their names hold no version of Python."""
+
+    command_name = "build_ext"
+
+    def get_ext_filename(self, fullname: str) -> str:
+        return os.path.join(*fullname.split(".")) + ".so"
+
+
+class WheelForAnyPython(bdist_wheel):
+    """And so one wheel serves every version."""
+
+    command_name = "bdist_wheel"
+
+    def get_tag(self) -> tuple[str, str, str]:
+        return "py3", "none", super().get_tag()[2]
+
+
+setup(
+    ext_modules=extensions(),
+    cmdclass={"build_ext": PlainLibraries, "bdist_wheel": WheelForAnyPython},
+    options={"build_ext": {"parallel": len(VARIANTS)}},
+)

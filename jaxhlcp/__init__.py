@@ -1,6 +1,8 @@
 """A batched, differentiable solver in JAX for complementarity problems, friction, QPs and LPs."""
 
+import importlib as _importlib
 import sys as _sys
+from types import ModuleType as _ModuleType
 
 from jaxhlcp import _pickles
 from jaxhlcp._analysis.handicap import Handicap, handicap
@@ -44,3 +46,10 @@ __all__ = [
 ]
 
 _pickles.claim_names(_sys.modules[__name__])
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """`jaxhlcp.torch` and `jaxhlcp.cvxpy` load on first use."""
+    if name in ("torch", "cvxpy"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""Reading .npz and .mat files, shapes before values, and writing .npz files."""
+"""Archives of named arrays: reading their shapes before their values, and writing them."""
 
 import contextlib
 import io
@@ -16,16 +16,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy.sparse
 
-_SAVE_V7 = "Save it again with save('-v7', 'problem.mat')."
-# Files that are known by their first bytes, and cannot be read.
-_OTHER_FORMATS = {
-    b"MATLAB 7.3": f"is a MATLAB v7.3 (HDF5) file, which cannot be read. {_SAVE_V7}",
-    b"\x89HDF": f"is an HDF5 file, which cannot be read. {_SAVE_V7}",
-    b"# Created by Octave": f"is in Octave's text format, which cannot be read. {_SAVE_V7}",
-    b"Octave-1-": f"is in Octave's binary format, which cannot be read. {_SAVE_V7}",
-    b"\x1f\x8b": "is compressed with gzip. Unpack it first.",
-    b"\x93NUMPY": "is a .npy file, which holds one unnamed array. Save them all with numpy.savez.",
-}
+SAVE_V7 = "Save it again with save('-v7', 'problem.mat')."
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
 
 # A .npz file holds a sparse matrix X by rows, as X_data, X_indices, X_indptr and X_shape.
@@ -48,11 +39,34 @@ class Declared(NamedTuple):
 class Archive(Protocol):
     """A file of named arrays."""
 
-    names: list[str]
+    @property
+    def names(self) -> list[str]: ...
 
     def declared(self, name: str) -> Declared: ...
 
     def load(self, names: list[str]) -> dict[str, Any]: ...
+
+
+class Loaded(NamedTuple):
+    """An `Archive` that has been read whole. `sense` is −1 if its objective is to be maximized."""
+
+    arrays: dict[str, Any]
+    sense: int = 1
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.arrays)
+
+    def declared(self, name: str) -> Declared:
+        return Declared(self.arrays[name].shape, scipy.sparse.issparse(self.arrays[name]))
+
+    def load(self, names: list[str]) -> dict[str, Any]:
+        return {name: self.arrays[name] for name in names}
+
+
+def warn(message: str) -> None:
+    """Say so, and go on."""
+    print("jaxhlcp: warning:", message, file=sys.stderr)
 
 
 def refuse_above_limit(what: str, shape: tuple[int, ...]) -> None:
@@ -64,34 +78,14 @@ def refuse_above_limit(what: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def open_archive(path: Path) -> Archive:
-    """Tell a file's format by its content, and list its arrays."""
-    try:
-        with path.open("rb") as file:
-            start = file.read(32)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    for mark, message in _OTHER_FORMATS.items():
-        if start.startswith(mark):
-            raise InputError(f"{path} {message}")
-    if start.startswith(b"PK"):
-        return _Npz(path)
-    if start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
-        return _Mat(path)
-    raise InputError(
-        f"{path} is {'damaged, or is not a .npz or .mat file' if start else 'empty'}. "
-        "Save the arrays with numpy.savez or with MATLAB's save."
-    )
-
-
 @contextlib.contextmanager
-def _parsing(path: Path) -> Iterator[None]:
+def parsing(path: Path) -> Iterator[None]:
     """The parsers fail on a damaged file with errors of a dozen kinds, or only warn."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", UserWarning)
             yield
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, ModuleNotFoundError):
         raise
     except Exception as error:
         cause = str(error)[:100] or type(error).__name__
@@ -104,10 +98,12 @@ def _not_numbers(name: str, kind: object) -> InputError:
     return InputError(f"{name} must hold real numbers, not {kind}. Save it as a float array.")
 
 
-class _Npz:
+class Npz:
+    """NumPy's archive."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
-        with _parsing(path), zipfile.ZipFile(path) as archive:
+        with parsing(path), zipfile.ZipFile(path) as archive:
             stored = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
         # A plain array of the same name comes first, and the parts are then other arrays.
         wholes = (name.removesuffix("_indptr") for name in stored if name.endswith("_indptr"))
@@ -132,7 +128,7 @@ class _Npz:
         return Declared(tuple(sizes.tolist()), sparse=True)
 
     def _header(self, name: str) -> Declared:
-        with _parsing(self._path), zipfile.ZipFile(self._path) as archive:
+        with parsing(self._path), zipfile.ZipFile(self._path) as archive:
             with archive.open(f"{name}.npy") as file:
                 if np.lib.format.read_magic(file) == (1, 0):
                     shape, _, dtype = np.lib.format.read_array_header_1_0(file)
@@ -150,7 +146,7 @@ class _Npz:
         return Declared(shape)
 
     def load(self, names: list[str]) -> dict[str, Any]:
-        with _parsing(self._path), np.load(self._path, allow_pickle=False) as archive:
+        with parsing(self._path), np.load(self._path, allow_pickle=False) as archive:
             return {
                 name: _csr(name, *(archive[f"{name}_{part}"] for part in _CSR_PARTS))
                 if name in self._sparse
@@ -174,10 +170,12 @@ def _csr(name: str, data: Any, indices: Any, starts: Any, shape: Any) -> scipy.s
     return matrix
 
 
-class _Mat:
+class Mat:
+    """MATLAB's, up to v7."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
-        with _parsing(path):
+        with parsing(path):
             listing = json.loads(self._ask([]))
         self._listing = {name: (tuple(shape), kind) for name, shape, kind in listing}
         self.names = list(self._listing)
@@ -190,7 +188,7 @@ class _Mat:
 
     def load(self, names: list[str]) -> dict[str, Any]:
         arrays = {}
-        with _parsing(self._path), np.load(io.BytesIO(self._ask(names))) as parts:
+        with parsing(self._path), np.load(io.BytesIO(self._ask(names))) as parts:
             for name in names:
                 array = arrays[name] = parts[name]
                 if array.dtype.kind not in "fiub":

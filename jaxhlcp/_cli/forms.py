@@ -1,4 +1,4 @@
-"""From a file's arrays to the arguments of one of the four functions."""
+"""From a file's arrays to the arguments of a solver."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxhlcp._cli.files import Declared, InputError, open_archive, refuse_above_limit
+from jaxhlcp._cli import ranges
+from jaxhlcp._cli.files import Archive, Declared, InputError, Loaded, refuse_above_limit
+from jaxhlcp._cli.formats import open_archive
+from jaxhlcp._forms.contact import solve_contact
 from jaxhlcp._forms.lcp import solve, solve_lcp
 from jaxhlcp._forms.qp import solve_lp, solve_qp
 from jaxhlcp._matrices.banded import Banded, bandwidths
@@ -20,7 +23,7 @@ _BANDED_FROM = 500
 _MOST_DIAGONALS = 3
 # The factors of a sparse matrix hold about this many times as many numbers as it does.
 _FILL = 16
-_MATRICES = ("Q", "R", "M", "P", "G", "A")
+_MATRICES = ("Q", "R", "M", "P", "G", "A", "W")
 _CONSTRAINTS = ("G", "h", "A", "b", "lb", "ub")
 
 
@@ -37,6 +40,7 @@ HLCP = Form("HLCP", solve, ("Q", "R", "b"), ())
 LCP = Form("LCP", solve_lcp, ("M", "q"), ("lb", "ub"))
 QP = Form("QP", solve_qp, ("P", "q"), _CONSTRAINTS)
 LP = Form("LP", solve_lp, ("c",), _CONSTRAINTS)
+CONTACT = Form("contact", solve_contact, ("W", "q", "mu"), ())
 
 
 class Batch(NamedTuple):
@@ -45,6 +49,9 @@ class Batch(NamedTuple):
     form: Form
     n: int
     arrays: dict[str, Any]
+    # The file's objective is `sense` times that of the arrays, plus `constant`.
+    sense: int = 1
+    constant: float = 0.0
 
     @property
     def structure(self) -> str | None:
@@ -64,16 +71,36 @@ class Batch(NamedTuple):
 
 def summary() -> str:
     """The arrays of each form, a line for each."""
-    return "\n".join(
-        f"  {form.name:5} {', '.join(form.needed)}"
-        + (f" and perhaps {', '.join(form.optional)}" if form.optional else "")
-        for form in (HLCP, LCP, QP, LP)
+    return (
+        "\n".join(
+            f"  {form.name:8} {', '.join(form.needed)}"
+            + (f" and perhaps {', '.join(form.optional)}" if form.optional else "")
+            for form in (HLCP, LCP, QP, LP, CONTACT)
+        )
+        + "\n  QP       P, q, A, l, u and perhaps r, lb, ub"
     )
 
 
 def read(path: Path) -> Batch:
     """Read the problems in a file."""
     archive = open_archive(path)
+    if not {"P", "q", "A", "l", "u"} <= set(archive.names) or "b" in archive.names:
+        return _batch(archive, path)
+    if "G" in archive.names:
+        raise InputError(f"{path} has both G and the limits l and u. Make G's rows part of A.")
+    names = [name for name in (*"PqAlur", "lb", "ub") if name in archive.names]
+    for name in names:
+        _refuse_large(name, archive.declared(name))
+    arrays, sense = archive.load(names), archive.sense if isinstance(archive, Loaded) else 1
+    constant = np.asarray(arrays.pop("r", 0.0), float)
+    if constant.size > 1:
+        raise InputError(f"r must be one number, the objective's constant, not {constant.shape}.")
+    arrays |= ranges.split(*map(arrays.pop, "Alu"))
+    arrays |= {"P": sense * ranges.whole(arrays["P"]), "q": sense * arrays["q"]}
+    return _batch(Loaded(arrays), path)._replace(sense=sense, constant=float(constant.sum()))
+
+
+def _batch(archive: Archive, path: Path) -> Batch:
     form = _form(archive.names, path)
     present = [name for name in form.needed + form.optional if name in archive.names]
     declared = {name: archive.declared(name) for name in present}
@@ -109,14 +136,17 @@ def _form(names: list[str], path: Path) -> Form:
     # With a P beside it, c is no LP: solving that would drop the quadratic term in silence.
     if "c" in names and "P" not in names:
         return LP
-    for form in HLCP, LCP, QP:
+    if set(CONTACT.needed) <= set(names):
+        return CONTACT
+    for form in HLCP, LCP, QP, CONTACT:
         if any(name in names for name in form.needed if name in _MATRICES):
             missing = " and ".join(name for name in form.needed if name not in names)
             needed = ", ".join(form.needed)
             raise InputError(f"{path} is missing {missing}. Save {needed} for the {form.name}.")
     raise InputError(
         f"{path} holds no problem: its arrays are {', '.join(map(repr, names[:10])) or 'none'}. "
-        "Name them Q, R, b (HLCP), or M, q (LCP), or P, q (QP), or c (LP)."
+        "Name them Q, R, b (HLCP), or M, q (LCP), or P, q (QP), or c (LP), "
+        "or W, q, mu (contact)."
     )
 
 
@@ -124,10 +154,15 @@ def _left_out(shape: tuple[int, ...]) -> bool:
     return shape in ((0,), (0, 0), (0, 1), (1, 0))
 
 
+def _refuse_large(name: str, declared: Declared) -> None:
+    stays_sparse = declared.sparse and name in _MATRICES
+    refuse_above_limit(name, (max(declared.shape), 8) if stays_sparse else declared.shape)
+
+
 def _check_sizes(form: Form, n: int, declared: dict[str, Declared]) -> None:
     sparse = {name for name, each in declared.items() if each.sparse and name in _MATRICES}
-    for name, (shape, _) in declared.items():
-        refuse_above_limit(name, (max(shape), 8) if name in sparse else shape)
+    for name, each in declared.items():
+        _refuse_large(name, each)
     if form in (QP, LP) and not sparse:
         equalities = declared["A"].shape[-2:-1] if "A" in declared else ()
         refuse_above_limit("The matrix to be factored", (n + sum(equalities),) * 2)
@@ -168,6 +203,12 @@ def _shaped(form: Form, n: int, arrays: dict[str, Any]) -> dict[str, Any]:
     lengths = {vector: arrays[M].shape[-2] for vector, M in (("h", "G"), ("b", "A")) if M in arrays}
     for name in set(arrays) - set(_MATRICES):
         vector, length = np.atleast_1d(arrays[name]), lengths.get(name, n)
+        if (
+            name == "mu"
+            and vector.ndim > 1
+            and vector.shape[-2] * vector.shape[-1] in (n / 2, n / 3)
+        ):
+            length = vector.shape[-2] if n > 3 else 1
         if length > 1 and vector.shape[-2:] == (length, 1):
             vector = vector[..., 0]
         arrays[name] = vector[0] if vector.shape[:-1] == (1,) else vector

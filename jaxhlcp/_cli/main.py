@@ -16,8 +16,9 @@ from jaxhlcp._forms import slips
 from jaxhlcp._loop.high_order import HighOrder
 
 _DESCRIPTION = f"""\
-Solve the problems in a .npz or .mat file, in float64. Without a file, solve and differentiate a
-batch of contact problems. The names of the arrays tell the form, and other arrays are ignored:
+Solve the problems in a file, in float64. Without one, solve and differentiate a batch of contact
+problems. It reads .mps and .qps files, gzipped too, and FCLIB's .hdf5. In a .npz or .mat file, the
+names of the arrays tell the form, and other arrays are ignored:
 
 {forms.summary()}
 
@@ -34,7 +35,7 @@ def _parser() -> argparse.ArgumentParser:
         "jaxhlcp", description=_DESCRIPTION, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("file", nargs="?", type=Path, help="a .npz or .mat file")
+    add("file", nargs="?", type=Path, help="a .npz, .mat, .mps, .qps or .hdf5 file")
     add("--out", type=Path, metavar="FILE.npz", help="save the solution's fields there")
     add("--tol", type=float, help="the relative residual to reach (default: 1e-9)")
     add("--max-steps", type=int, metavar="N", help="the step limit (default: 500)")
@@ -53,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with jax.enable_x64(True):
             return _main(_parser().parse_args(argv))
-    except InputError as error:
+    except (InputError, ModuleNotFoundError) as error:
         message = str(error)
     except MemoryError:
         message = "Out of memory. Pass a smaller --chunk-size, or split the file."
@@ -68,7 +69,7 @@ def _main(arguments: argparse.Namespace) -> int:
         files.check_target(arguments.out, arguments.file)
     batch = demo.contact_problems() if arguments.file is None else forms.read(arguments.file)
     if "P" in batch.arrays and (slip := slips.triangular_cost(batch.arrays["P"])):
-        print("jaxhlcp: warning:", slip, file=sys.stderr)
+        files.warn(slip)
     keywords = {
         "method": HighOrder(native=arguments.native),
         "tol": arguments.tol,

@@ -23,6 +23,8 @@ def lines(batch: Batch, outcome: Outcome) -> dict[str, str]:
     if status.size:
         report["steps"] = f"median {np.median(steps):g}, most {steps.max()}"
         report["residual"] = f"worst {residual.max():.1e}"
+    if "objective" in outcome.fields and status.size == 1 and outcome.fields["success"].all():
+        report["objective"] = f"{outcome.fields['objective'].item():.12g}"
     report["compile"] = f"{outcome.compile_seconds:.2f} s"
     report["solve"] = f"{outcome.solve_seconds:.3g} s"
     for code in counts:

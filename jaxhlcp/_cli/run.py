@@ -57,6 +57,8 @@ def run(batch: Batch, keywords: dict[str, Any], chunk_size: int | None) -> Outco
         for name, part in compiled(_chunk(batch, shape, first, chunk)).items():
             target = fields[name][first : first + chunk]
             target[...] = np.asarray(part).reshape(chunk, *target.shape[1:])[: len(target)]
+    if "objective" in fields:
+        fields["objective"] = batch.sense * fields["objective"] + batch.constant
     return Outcome(
         {name: field.reshape(results[name].shape) for name, field in fields.items()},
         loader.SOLVE in lowered.as_text(),

@@ -23,7 +23,7 @@ Arrays = dict[str, Any]
 
 # On a CPU each compiled program takes about 800 memory mappings, and Linux ends a process at
 # 65,530. A loop over problems of many sizes would get there, so only the latest ones are kept.
-_KEPT_PROGRAMS = 32
+KEPT_PROGRAMS = 32
 
 
 def call(
@@ -41,7 +41,7 @@ def call(
     return _raise_unless_solved(solution) if options.throw else solution
 
 
-@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
+@functools.lru_cache(maxsize=KEPT_PROGRAMS)
 def _program(
     form: Callable[[Arrays, Options], Any],
     sizes: object,
@@ -66,12 +66,12 @@ def _program(
 def _raise_unless_solved(solution: S) -> S:
     status = solution.status
     if not isinstance(status, Tracer):
-        _report(status)
+        report(status)
         return solution
     # A callback refuses even an integer's empty tangent, and only a float's can be stopped.
     codes = jax.lax.stop_gradient(status.astype(np.float32))
     like = jax.ShapeDtypeStruct(status.shape, status.dtype)
-    checked = jax.pure_callback(_report, like, codes, vmap_method="expand_dims")
+    checked = jax.pure_callback(report, like, codes, vmap_method="expand_dims")
 
     # The callback runs only if something depends on it, so everything is made to.
     def after_check(leaf: Array) -> Array:
@@ -81,7 +81,8 @@ def _raise_unless_solved(solution: S) -> S:
     return dataclasses.replace(jax.tree.map(after_check, solution), status=checked)
 
 
-def _report(status: Real[Array, "*batch"]) -> np.ndarray[Any, Any]:
+def report(status: Real[Array, "*batch"]) -> np.ndarray[Any, Any]:
+    """Raise unless all are solved."""
     codes = np.asarray(status).astype(np.int32)
     failed = np.argwhere(codes != Status.SOLVED)
     if len(failed):

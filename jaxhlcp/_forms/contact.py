@@ -81,8 +81,7 @@ def _relaxed(arrays: Arrays, options: Options) -> Solution:
 
 
 def _contact(arrays: Arrays, options: Options, relaxed: bool = False) -> Solution:
-    given, q, friction, smoothing = (arrays.get(name) for name in ("W", "q", "mu", "smoothing"))
-    assert q is not None and friction is not None
+    given, q, friction, smoothing = arrays["W"], arrays["q"], arrays["mu"], arrays.get("smoothing")
     n, contacts = q.shape[1], friction.shape[1]
     W = Scattered.of([given._entries()], (n, n)) if isinstance(given, Structured) else Dense(given)
     dimension = n // contacts if contacts else 3

@@ -3,6 +3,7 @@
 import math
 from typing import Literal
 
+from jaxhlcp._base.warnings import warn
 from jaxhlcp._derivatives.rule import differentiable_solve
 from jaxhlcp._forms import inputs, slips
 from jaxhlcp._forms.call import Arrays, call
@@ -104,7 +105,7 @@ def solve_lcp(
         "ub": inputs.bound("ub", ub, n, math.inf),
     } | inputs.start(init, smoothing, n)
     dtype = inputs.float_type({"M": M, "q": q, "lb": lb, "ub": ub})
-    slips.warn(slips.column_bounds(operands, n))
+    warn(slips.column_bounds(operands, n))
     pairs = n if operands["ub"] is None else 2 * n
     options = Options.checked(
         dtype, pairs, method, tol, max_steps, autodiff, throw, record, chunk_size

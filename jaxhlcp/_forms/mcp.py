@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxhlcp._base.warnings import warn
 from jaxhlcp._batch.axis import batch_size, expand
 from jaxhlcp._batch.control import select
 from jaxhlcp._derivatives.rule import differentiable_solve
@@ -75,7 +76,7 @@ def solve_mcp(
     }
     operands["x0"] = operands.pop("init x", start)
     operands.pop("init s", None)
-    slips.warn(slips.column_bounds(operands, n))
+    warn(slips.column_bounds(operands, n))
     leaves = {f"leaf {i} of args": leaf for i, leaf in enumerate(jax.tree.leaves(args))}
     dtype = inputs.float_type({"x0": x0, "lb": lb, "ub": ub} | leaves)
     operands["F"] = Operand(_traced(F, args, n, dtype), 0)

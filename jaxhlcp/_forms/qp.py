@@ -10,6 +10,7 @@ from jax import lax
 from jaxhlcp._base.arguments import real_array
 from jaxhlcp._base.numbers import concatenate
 from jaxhlcp._base.types import Vector
+from jaxhlcp._base.warnings import warn
 from jaxhlcp._derivatives.rule import differentiable_solve
 from jaxhlcp._forms import inputs, slips
 from jaxhlcp._forms.call import Arrays, call
@@ -70,8 +71,8 @@ def solve_qp(
     constraints = {"G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub}
     operands, pairs = _constraints(constraints, init, smoothing, n)
     operands = {"P": matrix, "q": inputs.vector("q", q, n)} | operands
-    slips.warn(slips.triangular_cost(matrix.array))
-    slips.warn(slips.column_bounds(operands, n))
+    warn(slips.triangular_cost(matrix.array))
+    warn(slips.column_bounds(operands, n))
     dtype = inputs.float_type({"P": P, "q": q} | constraints)
     options = Options.checked(
         dtype, pairs, method, tol, max_steps, autodiff, throw, record, chunk_size
@@ -109,7 +110,7 @@ def solve_lp(
     constraints = {"G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub}
     operands, pairs = _constraints(constraints, init, smoothing, cost.array.shape[-1])
     operands = {"c": cost} | operands
-    slips.warn(slips.column_bounds(operands, cost.array.shape[-1]))
+    warn(slips.column_bounds(operands, cost.array.shape[-1]))
     dtype = inputs.float_type({"c": c} | constraints)
     options = Options.checked(
         dtype, pairs, method, tol, max_steps, autodiff, throw, record, chunk_size

@@ -1,8 +1,5 @@
 """Inputs that are valid, but probably do not mean what their writer had in mind."""
 
-import os
-import sys
-import warnings
 from typing import Any
 
 import jax
@@ -12,18 +9,6 @@ from jax.core import Tracer
 from jaxhlcp._forms.inputs import Operand
 from jaxhlcp._matrices.banded import Banded
 from jaxhlcp._matrices.triplets import Sparse
-
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-
-
-def warn(message: str | None) -> None:
-    """Warn at the line of the user's call."""
-    if message is None:
-        return
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def column_bounds(operands: dict[str, Operand | None], n: int) -> str | None:

@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-import importlib.util
 import os
 import re
 from pathlib import Path
@@ -28,6 +27,8 @@ class Unavailable(NamedTuple):
     """Why there is no kernel."""
 
     reason: str
+    # Whether the user has asked for that.
+    wanted: bool = False
 
 
 @functools.cache
@@ -35,7 +36,7 @@ def load() -> Kernel | Unavailable:
     """Load the kernel on first use. `JAXHLCP_KERNEL` may cap the variant, or be "none"."""
     cap = os.environ.get("JAXHLCP_KERNEL") or "avx512"
     if cap == "none":
-        return Unavailable("JAXHLCP_KERNEL is set to none")
+        return Unavailable("JAXHLCP_KERNEL is set to none", wanted=True)
     if cap not in _VARIANTS:
         raise ValueError(f"JAXHLCP_KERNEL must be none or one of {list(_VARIANTS)}, not {cap!r}.")
     names = list(_VARIANTS)
@@ -62,14 +63,16 @@ def load() -> Kernel | Unavailable:
 
 
 def _path(name: str) -> str | None:
-    spec = importlib.util.find_spec(f"{__package__}._{name}")
-    return spec and spec.origin
+    path = Path(__file__).with_name(f"_{name}.so")
+    return str(path) if path.exists() else None
 
 
 def _library(name: str) -> ctypes.CDLL:
     path = _path(name)
     if path is None:
-        raise OSError("it was not built, which takes a C++17 compiler at install time")
+        raise OSError(
+            "it was not built, which takes Linux or macOS, and a C++17 compiler at install time"
+        )
     return ctypes.CDLL(path)
 
 

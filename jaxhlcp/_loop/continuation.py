@@ -29,7 +29,7 @@ from jaxhlcp._problem.solution import RUNNING, History, Status
 
 # The first ε, as a share of the start's error, and the first σ. A close start gets less of both.
 FIRST_EPSILON, FIRST_SIGMA = 0.06, 1e-3
-# The lengths 1, 1/2, 1/4 and so on that are tried, and the share of the promised fall that must come.
+# How many of the lengths 1, 1/2, 1/4, … are tried, and the share of the fall that must come true.
 HALVINGS, ENOUGH_FALL = 8, 0.01
 # A stage is done at this share of its first residual, and fails after this many steps.
 STAGE_SHARE, STAGE_STEPS = 0.4, 8

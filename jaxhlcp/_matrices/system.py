@@ -127,7 +127,7 @@ def blockwise(
     Q: Matrix, row: Vector, x: Vector, w: Blocks, sigma: Number
 ) -> tuple[System, Weights]:
     """K = (diag(row)·Q·diag(x) + σ)·w + 1 − w for weights that are blocks, as a K of its own."""
-    identity = np.eye(w.shape[2], dtype=w.dtype)[None, None]
+    identity = jnp.eye(w.shape[2], dtype=w.dtype)[None, None]
     added = identity + (sigma[:, None, None, None] - 1) * w
     K = Q.times_blocks(row, x.reshape(len(x), *w.shape[1:3], 1) * w, added)
     ones = tie(jnp.ones((batch_size(K), row.shape[1]), row.dtype), K)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -109,16 +109,16 @@ class Function:
         Beside a pole the slopes are so steep that any value would look small. So a row that
         a short step proves wrong is scaled down to what that step found.
         """
-        assert self.unit is not None and self.idle is not None
+        unit, idle = cast(Number, self.unit), cast(Mask, self.idle)
         value, J = self(x), self.jacobian(just_inside(x, lb, ub))
         # Uneven lengths keep the terms of a row from cancelling.
         uneven = (1 + np.sin(np.arange(x.shape[1])) / 2).astype(x.dtype)[None]
-        length = precision(x.dtype).eps ** 0.25 * jnp.maximum(abs(x), self.unit[:, None]) * uneven
+        length = precision(x.dtype).eps ** 0.25 * jnp.maximum(abs(x), unit[:, None]) * uneven
         probe = jnp.clip(x + jnp.where(ub - x < x - lb, -length, length), lb, ub)
         found, (expected, size) = self(probe) - value, J.matvec_with_size(probe - x)
         share = jnp.where(abs(found - expected) > size / 2, jnp.minimum(abs(found) / size, 1), 1.0)
         # A row that has faded to nothing on the way has underflowed, and has not been solved.
-        faded = (value == 0) & (found == 0) & (size == 0) & ~self.idle & (x > lb) & (x < ub)
+        faded = (value == 0) & (found == 0) & (size == 0) & ~idle & (x > lb) & (x < ub)
         return jnp.where(faded, jnp.nan, value), Dense(share[..., None] * J.data)
 
     def _map(self, function: Callable[..., Array], x: Vector) -> Array:

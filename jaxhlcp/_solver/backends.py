@@ -1,8 +1,12 @@
 """The choice between the two back ends, which is made when a program is lowered."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
+import jax
+
+from jaxhlcp._base.warnings import warn
 from jaxhlcp._batch.platforms import by_platform, deferred
 from jaxhlcp._kernel import loader
 from jaxhlcp._loop.high_order import HighOrder
@@ -37,9 +41,21 @@ def _has_kernel(Q: Matrix, R: Operator, options: Options, insist: bool) -> bool:
             raise ValueError(f"native=True, but the kernel does not support {cause}.")
         return False
     kernel = loader.load()
-    if isinstance(kernel, loader.Unavailable) and insist:
+    if isinstance(kernel, loader.Kernel):
+        return True
+    if insist:
         raise RuntimeError(f"native=True, but the kernel cannot be used: {kernel.reason}.")
-    return isinstance(kernel, loader.Kernel)
+    if not kernel.wanted and jax.default_backend() == "cpu":
+        _warn_once(kernel.reason)
+    return False
+
+
+@functools.cache
+def _warn_once(reason: str) -> None:
+    warn(
+        f"jaxhlcp runs without its CPU kernel, and so several times slower: {reason}. Install it "
+        "again, or set JAXHLCP_KERNEL=none to go without."
+    )
 
 
 def _no_cpu(*_: Any) -> NoReturn:

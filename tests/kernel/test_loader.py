@@ -1,6 +1,7 @@
 """Without a kernel that fits, the JAX loop runs."""
 
 import re
+import warnings
 from pathlib import Path
 
 import jax
@@ -10,11 +11,15 @@ from reference import close
 
 from jaxhlcp import Banded, HighOrder, solve_lcp
 from jaxhlcp._kernel import loader
+from jaxhlcp._solver import backends
+
+pytestmark = pytest.mark.filterwarnings("ignore:jaxhlcp runs without")
 
 
 @pytest.fixture
 def patch(monkeypatch):
     loader.load.cache_clear()
+    backends._warn_once.cache_clear()
     jax.clear_caches()
     yield monkeypatch
     monkeypatch.undo()
@@ -37,6 +42,19 @@ def test_a_missing_kernel(patch):
     patch.setattr(loader, "_path", lambda name: None)
     assert_falls_back("was not built")
     close(solve_lcp(np.eye(2), [-1, 1]).x, [1, 0])
+
+
+@pytest.mark.parametrize(("variable", "count"), [("", 1), ("none", 0)])
+def test_one_warning_names_the_cause_unless_the_kernel_is_turned_off(patch, variable, count):
+    patch.setattr(loader, "_path", lambda name: None)
+    patch.setenv("JAXHLCP_KERNEL", variable)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        jax.eval_shape(lambda: solve_lcp(np.eye(2), np.ones(2), method=HighOrder(native=False)))
+        assert not said
+        for n in 2, 3:
+            jax.eval_shape(solve_lcp, np.eye(n), np.ones(n))
+    assert ["was not built" in str(each.message) for each in said] == [True] * count
 
 
 def test_a_damaged_kernel(patch, tmp_path):

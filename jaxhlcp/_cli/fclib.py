@@ -1,0 +1,99 @@
+"""FCLIB's HDF5 files, which hold one problem of frictional contact."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from jaxhlcp._base.extras import importing
+from jaxhlcp._cli.files import SAVE_V7, InputError, Loaded, parsing, refuse_above_limit
+
+# What `nz` holds in place of the number of triplets.
+_BY_COLUMNS, _BY_ROWS = -1, -2
+
+
+def read(path: Path) -> Loaded:
+    """The arrays W, q and mu. A global problem is reduced to them."""
+    with importing("h5py", "files", f"Reading the HDF5 file {path}"):
+        import h5py
+
+    with parsing(path), h5py.File(path, "r") as file:
+        group: Any = file.get("fclib_local") or file.get("fclib_global")
+        if group is None:
+            raise InputError(
+                f"{path} is an HDF5 file with neither fclib_local nor fclib_global in it. "
+                f"If it is Octave's: {SAVE_V7}"
+            )
+        if any(name in group and _integer(group[name], "n") for name in "VG"):
+            raise InputError(f"{path} has bilateral constraints, which are not supported.")
+        vectors = group["vectors"]
+        W, q = (_matrix(group["W"]), _array(vectors, "q")) if "W" in group else _reduced(group)
+        mu, dimension = _array(vectors, "mu"), _integer(group, "spacedim")
+    if len(q) != dimension * len(mu):
+        raise InputError(
+            f"{path} has {len(q)} rows, which are not {len(mu)} contacts in {dimension} dimensions."
+        )
+    return Loaded({"W": W, "q": q, "mu": mu})
+
+
+def _array(group: Any, name: str) -> np.ndarray[Any, Any]:
+    refuse_above_limit(f"{group.name}/{name}", group[name].shape)
+    if group[name].dtype.kind not in "fiu":
+        raise ValueError(f"{group.name}/{name} holds no numbers")
+    return np.ravel(group[name][()])
+
+
+def _integer(group: Any, name: str) -> int:
+    return int(_array(group, name).item())
+
+
+def _matrix(group: Any) -> Any:
+    shape, count = (_integer(group, "m"), _integer(group, "n")), _integer(group, "nz")
+    refuse_above_limit(group.name, (max(shape), 8))
+    p, i, x = (_array(group, name) for name in "pix")
+    if count >= 0:
+        # Siconos writes the columns in p, as CSparse does. FCLIB's header has the rows there.
+        rows, cols = i[:count], p[:count]
+        if count and (rows.max() >= shape[0] or cols.max() >= shape[1]):
+            rows, cols = cols, rows
+        return scipy.sparse.csr_array((x[:count], (rows, cols)), shape)
+    if count not in (_BY_COLUMNS, _BY_ROWS):
+        raise ValueError(f"{group.name}/nz is {count}")
+    kind = scipy.sparse.csc_array if count == _BY_COLUMNS else scipy.sparse.csr_array
+    matrix = kind((x[: p[-1]], i[: p[-1]], p), shape)
+    matrix.check_format(full_check=True)
+    return scipy.sparse.csr_array(matrix)
+
+
+def _reduced(group: Any) -> tuple[scipy.sparse.csr_array, np.ndarray[Any, Any]]:
+    """From Mv = Hr + f and u = Hᵀv + w."""
+    M, H = _matrix(group["M"]), _matrix(group["H"])
+    if bool(scipy.sparse.triu(M, 1).count_nonzero()) != bool(
+        scipy.sparse.tril(M, -1).count_nonzero()
+    ):
+        raise InputError("M is triangular, and FCLIB's mass matrix must be stored in full.")
+    response = H.T @ _inverse(M)
+    # Each degree of freedom couples all the rows that it moves.
+    refuse_above_limit("W", (min(H.shape[1] ** 2, int(response.nnz * np.diff(H.indptr).max())),))
+    f, w = (_array(group["vectors"], name) for name in "fw")
+    return response @ H, response @ f + w
+
+
+def _inverse(M: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    """M has a block for each body, and one solve gives the same column of all their inverses."""
+    from scipy.sparse.csgraph import connected_components
+    from scipy.sparse.linalg import splu
+
+    body = connected_components(M, directed=False)[1]
+    order, sizes = np.argsort(body, kind="stable"), np.bincount(body)
+    starts, place = np.cumsum(sizes) - sizes, np.argsort(order)
+    refuse_above_limit("The inverse of M", (len(body), int(sizes.max())))
+    try:
+        factors = splu(M.tocsc())
+    except RuntimeError:
+        raise InputError("The mass matrix M is singular.") from None
+    columns = factors.solve(1.0 * ((place - starts[body])[:, None] == np.arange(sizes.max())))
+    rows, within = columns.nonzero()
+    places = rows, order[starts[body[rows]] + within]
+    return scipy.sparse.csr_array((columns[rows, within], places), M.shape)

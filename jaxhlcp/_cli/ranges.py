@@ -1,0 +1,46 @@
+"""Constraints in the form l ≤ Ax ≤ u, as OSQP and MPS files have them."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from jaxhlcp._cli.files import InputError
+
+# These files write 1e20 or 1e30 for infinity.
+_INFINITE = 1e20
+
+
+def split(A: Any, lower: Any, upper: Any) -> dict[str, Any]:
+    """The equalities as A and b. G and h get the finite upper limits, and then the lower ones."""
+    dense = not scipy.sparse.issparse(A)
+    lower, upper = (
+        np.ravel(v.toarray() if scipy.sparse.issparse(v) else v) for v in (lower, upper)
+    )
+    if (
+        np.ndim(A) > 2
+        or not len(lower) == len(upper) == (np.atleast_2d(A) if dense else A).shape[0]
+    ):
+        raise InputError(
+            f"l and u must have one entry for each row of A, and no batch axes. But A has shape "
+            f"{A.shape}, l has {len(lower)} entries and u has {len(upper)}."
+        )
+    A = scipy.sparse.csr_array(np.atleast_2d(A) if dense else A, dtype=float)
+    lower, upper = lower.astype(float), upper.astype(float)
+    equal = lower == upper
+    # NaN is kept, so that the solver reports it.
+    above, below = ~equal & ~(upper >= _INFINITE), ~equal & ~(lower <= -_INFINITE)
+    G, A = scipy.sparse.vstack([A[above], -A[below]]), A[equal]
+    G, A = (each.toarray() if dense else each for each in (G, A))
+    return {"G": G, "h": np.r_[upper[above], -lower[below]], "A": A, "b": upper[equal]}
+
+
+def whole(P: Any) -> Any:
+    """In this layout, one triangle stands for the symmetric matrix."""
+    if np.ndim(P) != 2 or P.shape[0] != P.shape[1]:
+        return P
+    above, below = scipy.sparse.triu(P, 1), scipy.sparse.tril(P, -1)
+    if above.count_nonzero() and below.count_nonzero():
+        return P
+    mirror = (above + below).T.astype(float)
+    return P + (mirror if scipy.sparse.issparse(P) else mirror.toarray())
