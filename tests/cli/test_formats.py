@@ -96,6 +96,8 @@ VARIANTS = {
     "packed.MPS.GZ": gzip.compress(QPS.encode()),
     "no_suffix": gzip.compress(QPS.encode()),
     "both_halves.qps": QPS.replace("QUADOBJ", "QMATRIX\n b a -1").encode(),
+    "indented.mps": QPS.replace("\n", "\n ").encode(),
+    "unnamed_sets.mps": re.sub("rhs|rng|bnd", "   ", QPS).encode(),
 }
 
 
@@ -107,10 +109,11 @@ def test_other_ways_to_write_it(name):
 @pytest.mark.parametrize(
     ("cause", "old", "new"),
     [
-        ("integer", "    c  ", "    m 'marker' 'intorg'\n    c  "),
+        ("integer", "    c  ", f"    m         'marker'{'':17}'intorg'\n    c  "),
         ("integer", " FR bnd", " bv bnd"),
-        ("semi-continuous", " LO bnd       b                 -1.0", " SC bnd b 4"),
+        ("semi-continuous", " LO bnd", " SC bnd"),
         ("line 4: OBJSENSE must be", "MAX", "most"),
+        ("line 3: expected", "OBJSENSE", "OBJSENS"),
         ("cut short", "ENDATA", ""),
         ('"lost"', "a         least", "a         lost "),
         ("duplicate", "a         least", "a         total"),
@@ -119,8 +122,10 @@ def test_other_ways_to_write_it(name):
         ("OBJNAME unused", "ROWS", "OBJNAME unused\nROWS"),
     ],
 )
-def test_what_cannot_be_solved_as_written_is_refused(capsys, cause, old, new):
-    Path("in.qps").write_text(QPS.replace(old, new))
+@pytest.mark.parametrize("name", ["link", "l nk"])
+def test_what_cannot_be_solved_as_written_is_refused(capsys, cause, old, new, name):
+    """A name with a space needs the fixed columns."""
+    Path("in.qps").write_text(QPS.replace(old, new).replace("link", name))
     assert cause in refusal(capsys, "in.qps")
 
 

@@ -19,10 +19,10 @@ class Blockwise {
 
   explicit Blockwise(int n) : n_(n), count_(n / kSize), starts_(count_ + 1), place_(count_, -1) {}
 
-  // Takes diag(scale)·Q·diag(scale). Sets `norms` to the largest 1-norm among each block's rows of
-  // diag(scale)·Q, which turns a scaled error into the user's unit of x.
+  // Takes diag(scale)·Q·diag(scale). Each contact's `units` turn a scaled error into the user's x:
+  // they divide by the largest 1-norm of its rows.
   template <class T>
-  void Read(const Matrices<T>& given, int64_t problem, const Doubles& scale, Doubles& norms) {
+  void Read(const Matrices<T>& given, int64_t problem, const Doubles& scale, Doubles& units) {
     const T* values = given.Q[problem];
     columns_.clear();
     blocks_.clear();
@@ -43,8 +43,8 @@ class Blockwise {
         Find(j / kSize)[i * kSize + j % kSize] = scale[row] * value * scale[j / kSize];
         sums[i] += std::abs(value);
       });
-      norms[row] = *std::max_element(sums, sums + kSize);
-      norms[row] = scale[row] * (norms[row] > 0 ? norms[row] : 1);
+      const double norm = *std::max_element(sums, sums + kSize);
+      units[row] = 1 / (scale[row] * (norm > 0 ? norm : 1));
       starts_[row + 1] = int(columns_.size());
       for (int b = starts_[row]; b < starts_[row + 1]; ++b) place_[columns_[b]] = -1;
     }
@@ -59,6 +59,7 @@ class Blockwise {
     for (int row = 0; row < count_; ++row) {
       double sums[kSize] = {}, sizes[kSize] = {};
       for (int b = starts_[row]; b < starts_[row + 1]; ++b) {
+#pragma GCC unroll 9
         for (int e = 0; e < kArea; ++e) {
           const double term = blocks_[b * kArea + e] * x[columns_[b] * kSize + e % kSize];
           sums[e / kSize] += term;
@@ -137,12 +138,19 @@ class Blockwise {
   void Assemble(const Doubles& w, double sigma, Set set) const {
     for (int row = 0; row < count_; ++row) {
       for (int b = starts_[row]; b < starts_[row + 1]; ++b) {
-        const double *left = &blocks_[b * kArea], *right = &w[columns_[b] * kArea];
+        // The copies tell the compiler that `set` changes neither.
+        double left[kArea], right[kArea];
+        const int column = columns_[b];
+        const bool own = b == starts_[row];
+        std::copy_n(&blocks_[b * kArea], kArea, left);
+        std::copy_n(&w[column * kArea], kArea, right);
+        for (int i = 0; i < kSize; ++i) left[i * (kSize + 1)] += own ? sigma - 1 : 0;
+#pragma GCC unroll 9
         for (int e = 0; e < kArea; ++e) {
           const int i = e / kSize, j = e % kSize;
-          double sum = b == starts_[row] ? (i == j) + (sigma - 1) * right[e] : 0;
+          double sum = own && i == j;
           for (int k = 0; k < kSize; ++k) sum += left[i * kSize + k] * right[k * kSize + j];
-          set(b * kArea + e, row * kSize + i, columns_[b] * kSize + j, sum);
+          set(b * kArea + e, row * kSize + i, column * kSize + j, sum);
         }
       }
     }

@@ -3,28 +3,28 @@
 
 #include <algorithm>
 #include <cmath>
+#include <type_traits>
 
 namespace jaxhlcp {
 
-// The x ≥ 0 with x·(x − a) = τ, and √(a² + 4τ).
+// √(a² + 4τ). It is never quite zero, so that it can be divided by.
+inline double Span(double a, double tau) {
+  return std::max(tau > 0 ? std::sqrt(a * a + 4 * tau) : std::abs(a), 1e-300);
+}
+
+// The x ≥ 0 with x·(x − a) = τ.
 struct PositivePart {
-  PositivePart(double a, double tau)
-      : span(std::max(tau > 0 ? std::sqrt(a * a + 4 * tau) : std::abs(a), kLeast)),
-        value(tau == 0 ? std::max(a, 0.0)
-              : a > 0  ? (span + a) / 2
-                       : 2 * tau / (span - a)) {}
+  [[gnu::always_inline]] PositivePart(double a, double tau)
+      : span(Span(a, tau)), value(a > 0 ? (span + a) / 2 : 2 * tau / (span - a)) {}
 
   double slope() const { return value / span; }
 
-  // This stands for zero, so that it can be divided by.
-  static constexpr double kLeast = 1e-300;
   double span, value;
 };
 
 // Sets x from z, smoothed by τ, and if asked also its Jacobian, by rows.
-template <int kDimension>
-void Project(const double* z, double friction, double tau, bool relaxed, double* x,
-             double* slopes = nullptr) {
+template <int kDimension, class Slopes>
+void Project(const double* z, double friction, double tau, bool relaxed, double* x, Slopes slopes) {
   double slip = 0;
   for (int k = 1; k < kDimension; ++k) slip += z[k] * z[k];
   slip = std::sqrt(slip);
@@ -42,8 +42,8 @@ void Project(const double* z, double friction, double tau, bool relaxed, double*
   } else {
     const PositivePart normal(z[0], tau);
     const double radius = friction * (x[0] = normal.value);
-    const double far = PositivePart(slip + radius, tau).span;
-    const double near = PositivePart(slip - radius, tau).span;
+    const double far = Span(slip + radius, tau);
+    const double near = Span(slip - radius, tau);
     share = 2 * radius / (far + near);
     n_by_n = normal.slope();
     n_by_t = 0;
@@ -51,15 +51,16 @@ void Project(const double* z, double friction, double tau, bool relaxed, double*
     t_by_t = ((slip + radius) / far - (slip - radius) / near) / 2;
   }
   for (int k = 1; k < kDimension; ++k) x[k] = share * z[k];
-  if (!slopes) return;
-  const double unit = slip > 0 ? 1 / slip : 0;
-  slopes[0] = n_by_n;
-  for (int i = 1; i < kDimension; ++i) {
-    const double along = z[i] * unit;
-    slopes[i] = n_by_t * along;
-    slopes[i * kDimension] = t_by_n * along;
-    for (int j = 1; j < kDimension; ++j) {
-      slopes[i * kDimension + j] = (i == j) * share + (t_by_t - share) * along * z[j] * unit;
+  if constexpr (std::is_pointer_v<Slopes>) {
+    const double unit = slip > 0 ? 1 / slip : 0;
+    slopes[0] = n_by_n;
+    for (int i = 1; i < kDimension; ++i) {
+      const double along = z[i] * unit;
+      slopes[i] = n_by_t * along;
+      slopes[i * kDimension] = t_by_n * along;
+      for (int j = 1; j < kDimension; ++j) {
+        slopes[i * kDimension + j] = (i == j) * share + (t_by_t - share) * along * z[j] * unit;
+      }
     }
   }
 }

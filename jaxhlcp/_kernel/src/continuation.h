@@ -25,7 +25,7 @@ class Continuation {
  public:
   explicit Continuation(const ContactJob<T>& job)
       : job_(job), c_(job.settings), n_(job.matrices.n), contacts_(n_ / kDimension), W_(n_) {
-    for (Doubles* v : {&scale_, &norms_, &friction_}) v->resize(contacts_);
+    for (Doubles* v : {&scale_, &units_, &friction_}) v->resize(contacts_);
     for (Doubles* v : {&b_, &z_, &x_, &centre_, &lack_, &u_, &trial_, &size_, &best_})
       v->resize(n_);
     slopes_.resize(n_ * kDimension);
@@ -71,7 +71,7 @@ class Continuation {
       valid &= (friction_[k] = job_.friction[problem][k]) >= 0;
     }
     if (!std::exchange(loaded_, job_.matrices.shared())) {
-      W_.Read(job_.matrices, problem, scale_, norms_);
+      W_.Read(job_.matrices, problem, scale_, units_);
     }
     const double mu = job_.vectors.mu ? *job_.vectors.mu[problem] : 0;
     for (int i = 0; i < n_; ++i) b_[i] = job_.vectors.b[problem][i] * scale_[i / kDimension];
@@ -143,11 +143,12 @@ class Continuation {
     }
   }
 
-  void Point(const Doubles& z, double epsilon, double* slopes = nullptr) {
+  template <class Slopes = std::nullptr_t>
+  void Point(const Doubles& z, double epsilon, Slopes slopes = nullptr) {
     for (int k = 0; k < contacts_; ++k) {
       Project<kDimension>(&z[k * kDimension], friction_[k], target_ + epsilon * epsilon,
-                          job_.relaxed, &x_[k * kDimension],
-                          slopes ? slopes + k * kDimension * kDimension : nullptr);
+                          job_.relaxed, &x_[k * kDimension], slopes);
+      if constexpr (std::is_pointer_v<Slopes>) slopes += kDimension * kDimension;
     }
   }
 
@@ -176,17 +177,17 @@ class Continuation {
     double top = 0, reach = 0, load = 0, residual = 0, error = 0;
     for (int i = 0; i < n_; ++i) {
       u_[i] -= b_[i] + x_[i] - z_[i];
-      top = std::max(top, size_[i] / norms_[i / kDimension]);
+      top = std::max(top, size_[i] * units_[i / kDimension]);
       reach = std::max(reach, std::abs(x_[i]) * scale_[i / kDimension]);
     }
     for (int i = 0; i < n_; ++i) {
-      const double given = std::abs(b_[i]) / norms_[i / kDimension];
+      const double given = std::abs(b_[i]) * units_[i / kDimension];
       if (given <= 2 * reach) load = std::max(load, given);
     }
     load += std::sqrt(target_);
     for (int i = 0; i < n_; ++i) {
       if (u_[i] == 0) continue;
-      const double unit = 1 / norms_[i / kDimension], lack = std::abs(u_[i]) * unit;
+      const double unit = units_[i / kDimension], lack = std::abs(u_[i]) * unit;
       const double slack = std::abs(x_[i] - z_[i]) * unit, own = top + std::abs(b_[i]) * unit;
       const double floor = lack <= c_.excusable * load ? c_.rounding * top : 0;
       residual = std::max(residual, lack / std::max(std::min(own, load) + slack, floor));
@@ -212,7 +213,7 @@ class Continuation {
   Blockwise<kDimension> W_;
   bool loaded_ = false;
   // One for each contact.
-  Doubles scale_, norms_, friction_;
+  Doubles scale_, units_, friction_;
   Doubles b_, z_, x_, centre_, lack_, u_, next_, trial_, size_, slopes_, best_;
   double unit_ = 1, target_ = 0, epsilon_ = 0, sigma_ = 0, widest_ = 0, first_ = 0;
   // Those of `best_`.
