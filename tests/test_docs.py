@@ -35,9 +35,11 @@ def test_docstrings(name):
 def test_pages(page, capsys):
     """The blocks of a page share their names. A comment after a print is what it prints."""
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    if "import torch" in text:
+        pytest.importorskip("torch")
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(compile(block, page.name, "exec"), names)
         expected = re.findall(r"^\s*print\(.*\)  # (.*)$", block, re.MULTILINE)
         assert capsys.readouterr().out.splitlines() == expected
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+    for link in re.findall(r"\]\((?!http)([^)#]+)", re.sub(r"(?s)```.*?```", "", text)):
         assert (page.parent / link).exists()

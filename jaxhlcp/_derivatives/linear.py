@@ -9,6 +9,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
+from jaxhlcp._base.numbers import peak
 from jaxhlcp._base.types import Columns, Vector
 from jaxhlcp._batch.axis import batch_size, expand, fold, on_each_device
 from jaxhlcp._kernel import calls
@@ -21,9 +22,12 @@ from jaxhlcp._solver.backends import on_backend
 
 
 def solve_at_solution(
-    system: System, w: Weights, rhs: Vector, transpose: bool, options: Options
+    system: System, w: Weights, rhs: Vector, size: Vector, transpose: bool, options: Options
 ) -> Vector:
-    """Solve with K(w) or its transpose. A `vmap` over `rhs` alone reuses one factorization."""
+    """Solve with K(w) or its transpose. A `vmap` over `rhs` alone reuses one factorization.
+
+    `size` is that of the terms whose sum is `rhs`. It travels as one more entry of each column.
+    """
     here = functools.partial(_solve_here, transpose=transpose, options=options)
 
     @custom_vmap
@@ -38,15 +42,16 @@ def solve_at_solution(
             return fold(call, size, mapped, (system, w, columns))
         _, batch, count, n = columns.shape
         solved = call(system, w, columns.swapaxes(0, 1).reshape(batch, size * count, n))
-        return solved.reshape(batch, size, count, n).swapaxes(0, 1), True
+        return solved.reshape(batch, size, count, n - 1).swapaxes(0, 1), True
 
-    return call(system, w, rhs[:, None])[:, 0]
+    return call(system, w, jnp.concatenate([rhs, peak(size)[:, None]], axis=1)[:, None])[:, 0]
 
 
 def _solve_here(
     system: System, w: Weights, columns: Columns, transpose: bool, options: Options
 ) -> Columns:
     w, columns = expand((w, columns), batch_size((system, w, columns)))
+    columns, sizes = columns[..., :-1], columns[..., -1]
     if columns.size == 0:
         return columns
     kernel, loop = (
@@ -55,7 +60,7 @@ def _solve_here(
     )
     u = on_backend(kernel, loop, (system.Q, system.R), options, columns, system, w)
     pencil = Pencil(system, w, transpose)
-    failed = ~sensitivity.each_column(functools.partial(solves, pencil), columns, u)
+    failed = ~sensitivity.each_column(functools.partial(solves, pencil), columns, u, sizes)
     if options.throw:
         like = jax.ShapeDtypeStruct(failed.shape, failed.dtype)
         ours = failed & jnp.isfinite(columns).all(-1)

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import zero_from_primal
 
-from jaxhlcp._base.types import Flag, Number, Sides, Vector
+from jaxhlcp._base.types import Blocks, Flag, Number, Sides, Vector
 from jaxhlcp._batch.control import select
 from jaxhlcp._derivatives.linear import solve_at_solution
 from jaxhlcp._loop.options import Options
@@ -29,7 +29,7 @@ from jaxhlcp._problem.cones import Cones
 from jaxhlcp._problem.function import just_inside
 from jaxhlcp._problem.problem import Data, Point, Problem, side_sum
 from jaxhlcp._problem.result import Result
-from jaxhlcp._problem.scaling import equilibrate
+from jaxhlcp._problem.scaling import rows_then_columns
 from jaxhlcp._problem.solution import Status
 from jaxhlcp._solver.pipeline import solve_batch
 
@@ -80,6 +80,9 @@ def _vjp_backward(
 _reverse_mode.defvjp(_vjp_forward, _vjp_backward)
 
 
+_Triple = tuple[Vector, Vector, Vector]
+
+
 class _Linearization(NamedTuple):
     """How the complementarity conditions respond at a solution."""
 
@@ -93,8 +96,9 @@ class _Response(NamedTuple):
 
     system: System
     w: Weights
-    # From u to the changes of x and s.
-    follow: Callable[[Vector], Point]
+    # w and 1 − w, which give the changes of x and s from u.
+    of_x: Blocks
+    of_s: Blocks
     shifts: Point | None
 
 
@@ -109,26 +113,27 @@ def _tangent(data: Data, change: Data, result: Result, options: Options) -> Poin
     user_x, user_s, scale = masked(result.x), masked(result.s), result.scaling
     if data.function is not None and change.function is not None:
         x = just_inside(user_x, *data.box[1:])
-        rhs = -data.function.tangent(x, change.function, solved)
+        own, other = jnp.zeros_like(x), data.function.tangent(x, change.function, solved)
         data = data.tangent_at(x, user_s, data.function.jacobian(x))
-        scale = equilibrate(lax.stop_gradient(data))
+        scale = rows_then_columns(lax.stop_gradient(data))
     else:
-        rhs = change.b - change.Q.matvec(user_x)
+        own, other = change.b, change.Q.matvec(user_x)
     if not data.R.explicit:
         # This mask gives R a cotangent of its own. If Q shared it, then under `vmap` XLA would
         # store its broadcast: an n × n array for each problem.
-        rhs -= masked(change.R.matvec(user_s))
+        other += masked(change.R.matvec(user_s))
 
     # The units of cones are part of their smoothed law. Any others have no effect.
     scale = lax.stop_gradient(scale) if data.cones is None else data.cones.scaling
     scale = jax.tree.map(lambda v: jnp.where(solved[:, None], v, 1.0), scale)
     problem = Problem.scaled(data, scale)
     respond = _of_bounds if data.cones is None else _of_cones
-    system, w, follow, shifts = respond(problem, data, change, (user_x, user_s), solved)
-    rhs = scale.row * rhs
+    response = respond(problem, data, change, (user_x, user_s), solved)
+    shifts, own, other = response.shifts, scale.row * own, scale.row * other
     if shifts is not None:
-        rhs -= problem.system.apply(*map(masked, shifts))
-    dx, ds = follow(masked(_solve_linear(system, w, masked(rhs), masked, options)))
+        other += problem.system.apply(*map(masked, shifts))
+    u, dx = map(masked, _solve_linear(response, masked(own), masked(-other), masked, options))
+    ds = -_times(response.of_s, u)
     if shifts is not None:
         dx, ds = dx + shifts[0], ds + shifts[1]
     return problem.to_user((masked(dx), masked(ds)))
@@ -154,7 +159,7 @@ def _of_bounds(problem: Problem, _: Data, change: Data, point: Point, solved: Fl
             x_shift += follows[:, side] * (jnp.where(solved[:, None], moved, 0.0) / scale.x)
     shifted = any(moved is not None for moved in (*bounds, change.mu))
     shifts = (x_shift, s_shift) if shifted else None
-    return _Response(problem.system, w, lambda u: (w.x * u, -w.s * u), shifts)
+    return _Response(problem.system, w, w.x[..., None, None], w.s[..., None, None], shifts)
 
 
 def _of_cones(problem: Problem, data: Data, change: Data, point: Point, solved: Flag) -> _Response:
@@ -175,12 +180,8 @@ def _of_cones(problem: Problem, data: Data, change: Data, point: Point, solved: 
 
     shifts = jax.jvp(moved, (data.cones, data.mu), (change.cones, change.mu))[1]
     w = cones.slopes(z, mu)
-
-    def follow(u: Vector) -> Point:
-        dx = (w * cones.by_contact(u)[:, :, None]).sum(-1).reshape(u.shape)
-        return dx, dx - u
-
-    return _Response(*blockwise(data.Q, scale.row, scale.x, w, zero), follow, shifts)
+    rest = jnp.eye(cones.dimension, dtype=w.dtype)[None, None] - w
+    return _Response(*blockwise(data.Q, scale.row, scale.x, w, zero), w, rest, shifts)
 
 
 def _at_vertex(problem: Problem, x: Vector, s: Vector) -> _Linearization:
@@ -210,13 +211,45 @@ def _on_path(problem: Problem, x: Vector, s: Vector, target: Vector, used: Flag)
     )
 
 
+def _times(blocks: Blocks, vector: Vector) -> Vector:
+    parts = vector.reshape(len(vector), blocks.shape[1], 1, blocks.shape[3])
+    return (blocks * parts).sum(-1).reshape(-1, vector.shape[1])
+
+
 def _solve_linear(
-    system: System, w: Weights, rhs: Vector, masked: Callable[[Vector], Vector], options: Options
-) -> Vector:
-    def times_K(u: Vector) -> Vector:
-        return masked(system.apply(masked(w.x * u), masked(-w.s * u)))
+    response: _Response,
+    own: Vector,
+    other: Vector,
+    masked: Callable[[Vector], Vector],
+    options: Options,
+) -> Point:
+    """u with Ku = own + other, and w·u.
 
-    def inverse(transpose: bool) -> Callable[[Any, Vector], Vector]:
-        return lambda _, rhs: masked(solve_at_solution(system, w, rhs, transpose, options))
+    In either mode the right-hand side is a sum that may cancel down to rounding, which a singular K
+    cannot explain. So its terms are unknowns too, and the check is told their size.
+    """
+    system, w, of_x, *_ = response
 
-    return lax.custom_linear_solve(times_K, rhs, inverse(False), inverse(True))
+    def equations(other: Vector, u: Vector, dx: Vector) -> _Triple:
+        Ku = masked(system.apply(masked(w.x * u), masked(-w.s * u)))
+        return other, Ku - other, dx - _times(of_x, u)
+
+    def inverse(rhs: Vector, size: Vector, transpose: bool) -> Vector:
+        return masked(solve_at_solution(system, w, rhs, size, transpose, options))
+
+    def forward(other: Vector, own: Vector, dx: Vector) -> _Triple:
+        u = inverse(own + other, abs(own) + abs(other), False)
+        return other, u, dx + _times(of_x, u)
+
+    def backward(other: Vector, u: Vector, dx: Vector) -> _Triple:
+        y = inverse(u + _times(of_x.mT, dx), abs(u) + _times(abs(of_x.mT), abs(dx)), True)
+        return other + y, y, dx
+
+    # JAX cannot transpose a solve with several arrays, if one of them is zero.
+    def joined(function: Callable[..., _Triple]) -> Callable[..., Vector]:
+        return lambda *given: jnp.concatenate(function(*jnp.split(given[-1], 3, axis=1)), axis=1)
+
+    rhs = jnp.concatenate([other, own, jnp.zeros_like(own)], axis=1)
+    found = lax.custom_linear_solve(joined(equations), rhs, joined(forward), joined(backward))
+    _, u, dx = jnp.split(found, 3, axis=1)
+    return u, dx

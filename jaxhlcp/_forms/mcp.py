@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import Tracer
 from jaxtyping import Array
 
 from jaxhlcp._base.warnings import warn
@@ -115,7 +116,13 @@ def _traced(F: Callable[..., Argument], args: Any, n: int, dtype: np.dtype[Any])
         jnp.int32(0)
     ):
         raise TypeError("Within jax.shard_map, solve_mcp needs check_vma=False.")
-    return Function(Program(here.jaxpr, alone.jaxpr), [*here.consts, *arrays])
+    reads = [*here.consts, *arrays]
+    moving = (
+        i
+        for i, each in enumerate(reads)
+        if isinstance(each, Tracer) and jnp.issubdtype(each.dtype, jnp.floating)
+    )
+    return Function(Program(here.jaxpr, alone.jaxpr), reads, tuple(moving))
 
 
 def _mcp(arrays: Arrays, options: Options) -> Solution:

@@ -66,6 +66,8 @@ class Function:
     program: Program = dataclasses.field(metadata={"static": True})
     # What F closes over, and then the arrays in its `args`.
     reads: list[Array]
+    # The places of those that are traced floats, and so may have a derivative.
+    moving: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     # x counts as being at least this large.
     unit: Number | None = None
     # The rows of F that are zero at the start.
@@ -90,17 +92,14 @@ class Function:
 
     def tangent(self, x: Vector, change: "Function", used: Flag) -> Vector:
         """How F(x) follows a `change` in what it reads. NaN stays with the problems not `used`."""
-        moving = [
-            i for i, each in enumerate(self.reads) if jnp.issubdtype(each.dtype, jnp.floating)
-        ]
 
         def value(*floats: Array) -> Vector:
             reads = list(self.reads)
-            for i, each in zip(moving, expand(floats, len(used)), strict=True):
+            for i, each in zip(self.moving, expand(floats, len(used)), strict=True):
                 reads[i] = select(used, each, lax.stop_gradient(each))
-            return Function(self.program, reads)(x)
+            return dataclasses.replace(self, reads=reads)(x)
 
-        primals, tangents = ([f.reads[i] for i in moving] for f in (self, change))
+        primals, tangents = ([f.reads[i] for i in self.moving] for f in (self, change))
         return jax.jvp(value, primals, tangents)[1]
 
     def trusted(self, x: Vector, lb: Vector, ub: Vector) -> tuple[Vector, Dense]:

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxhlcp._base.numbers import power_of_two
 from jaxhlcp._base.types import Flag, Vector
-from jaxhlcp._batch.axis import batch_size
+from jaxhlcp._batch.axis import batch_size, expand
 from jaxhlcp._batch.control import repeat
 from jaxhlcp._matrices.costs import pushes
 from jaxhlcp._matrices.matrix import Matrix
@@ -50,10 +50,16 @@ def equilibrate(data: Data) -> Scaling:
     return Scaling(1 / power_of_two(jnp.maximum(Q.row_max(x), R.row_max(s))), x, s)
 
 
+def rows_then_columns(data: Data) -> Scaling:
+    """One pass for a Jacobian, whose rows and columns have unrelated units."""
+    row = 1 / power_of_two(data.Q.row_max(jnp.ones_like(data.b)))
+    return Scaling(row, 1 / power_of_two(data.Q.transpose().row_max(row)), 1 / row)
+
+
 def scale(data: Data, matrices: Scaling) -> Problem:
     """Add each problem's own factors to the scaling of its `matrices`, and apply them."""
     if data.function is not None:
-        return Problem.scaled(data, matrices)
+        return Problem.scaled(data, expand(matrices, len(data.b)))
     if not (data.R.explicit and data.linear):
         row, x, s = matrices
         factor = _unit(Problem.scaled(data, matrices), abs(row * data.b))

@@ -28,10 +28,15 @@ def measure(
     return peak(lack), (lack <= room * constants.roundoff * top).all(-1), peak(shift * u)
 
 
-def solves(pencil: Pencil, rhs: Vector, u: Vector) -> Flag:
-    """Whether Ku = rhs, to within a small share of rhs, or to the rounding of a large u."""
+def solves(pencil: Pencil, rhs: Vector, u: Vector, size: Number) -> Flag:
+    """Whether Ku = rhs, to within a small share of rhs, or to rounding.
+
+    That may be the rounding of a large u, or of the terms of rhs, which have this `size`.
+    """
     # The back ends round in other ways when they choose their proposal.
     lack, rounding, shifted = measure(pencil, rhs, u, room=2.0)
-    given = peak(rhs)
+    given, constants = peak(rhs), precision(rhs.dtype)
     exact = rounding & (shifted <= SHIFT_SHARE * given)
-    return exact | (lack <= precision(rhs.dtype).consistent * given) | (given == 0)
+    # A derivative that dies away over many steps of a simulation ends in underflow.
+    noise = constants.roundoff * size + constants.tiny / constants.eps
+    return exact | (lack <= constants.consistent * given + noise) | (given == 0)

@@ -11,7 +11,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from reference import close, complementary, definite
 
-from jaxhlcp import solve_lcp, solve_qp
+from jaxhlcp import solve_contact, solve_lcp, solve_mcp, solve_qp
 
 SPLIT = PartitionSpec("batch")
 
@@ -59,6 +59,41 @@ def test_shard_map_with_its_default_checks(rng, method):
     close(found, x)
     close(of_M, gradient)
     assert_one_sum(collectives)
+
+
+def as_contact(M, q):
+    """Without friction, and with a tangent that nothing moves."""
+    W = jax.numpy.kron(M, np.diag([1.0, 0]))
+    return solve_contact(W, jax.numpy.kron(q, np.array([[1.0, 0]])), np.zeros(5)).x[:, ::2]
+
+
+def as_function(M, q):
+    return jax.vmap(lambda q: solve_mcp(lambda x, q: M @ x + q, np.ones(5), q).x)(q)
+
+
+@pytest.mark.parametrize("form", [as_contact, as_function])
+def test_the_other_forms_under_shard_map(rng, form):
+    M, q, x, gradient = problem(rng)
+    places = {
+        "mesh": mesh_of(AxisType.Auto),
+        "in_specs": (PartitionSpec(), SPLIT),
+        "out_specs": SPLIT,
+    }
+    found, of_M, _ = run(jax.shard_map(form, **places, check_vma=form is as_contact), M, q)
+    close(found, x)
+    close(of_M, gradient)
+    if form is as_function:
+        with pytest.raises(TypeError, match="check_vma=False"):
+            run(jax.shard_map(form, **places), M, q)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_function_of_sharded_inputs(rng, kind):
+    M, q, x, _ = problem(rng)
+    with jax.set_mesh(mesh := mesh_of(kind)):
+        q = jax.device_put(q, NamedSharding(mesh, SPLIT))
+        slope = jax.jit(jax.grad(lambda scale: as_function(M, scale * q).sum()))(1.0)
+    close(slope, x.sum())
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from reference import box_on_corners, close, planted_contact, slope_along
 
-from jaxhlcp import Sparse, solve_contact
+from jaxhlcp import Sparse, solve_contact, solve_lcp
 
 
 @pytest.mark.parametrize(("dimension", "relaxed"), [(3, False), (2, False), (3, True)])
@@ -75,3 +75,32 @@ def test_a_sparse_matrix_a_failed_scene_and_a_second_derivative(rng, method):
     close(first, slope_along(lambda *a: loss(*a, loads), given, directions, 1e-5), 1e-5)
     expected = slope_along(lambda *a: both(*a)[0], given, directions, 1e-5)
     close(sum(map(np.vdot, second, directions)), expected, 1e-5)
+
+
+def test_a_simulated_box_slides_to_a_halt(method):
+    """At rest, the terms of the derivative cancel down to rounding, and K is singular."""
+    H, inverse_mass = box_on_corners()
+    W, way = (H * inverse_mass) @ H.T, np.array([0.8, 0.6])
+
+    def distance(mu, autodiff):
+        def step(v, _):
+            v -= 0.1 * np.eye(6)[2]
+            sol = solve_contact(W, H @ v, jnp.full(4, mu), method=method, autodiff=autodiff)
+            v += inverse_mass * (H.T @ sol.x)
+            return v, v[:2] @ way
+
+        return jax.lax.scan(step, np.r_[way, np.zeros(4)], length=40)[1].sum()
+
+    # It moves for 27 steps, and has lost 0.1·k·mu of its speed after k of them.
+    close(jax.grad(distance)(0.37, "reverse"), -0.1 * 27 * 28 / 2, 1e-6)
+    close(jax.jacfwd(distance)(0.37, "forward"), -0.1 * 27 * 28 / 2, 1e-6)
+
+
+def test_terms_that_cancel_leave_no_nan_with_redundant_contacts(rng, method):
+    root = rng.random((6, 2))
+    M, x = root @ root.T, 1 + rng.random(6)
+
+    def total(scale):
+        return root.T @ solve_lcp(scale * M, -scale * (M @ x), method=method, autodiff="forward").x
+
+    close(jax.jacfwd(total)(1.7), 0, 1e-12)

@@ -93,6 +93,13 @@ def test_awkward_functions_get_their_solution_or_an_honest_status(dtype):
     assert [name for name, each in right.items() if not each] == []
 
 
+def test_a_batch_that_shares_its_slopes():
+    loads = np.linspace(-1, 1, 200)[:, None]
+    close(
+        jax.vmap(lambda q: solve_mcp(lambda x, q: 2 * x - q, [1.0], q).x)(loads), loads.clip(0) / 2
+    )
+
+
 def test_a_drifting_x_does_not_hide_a_contradiction():
     sol = solve_mcp(lambda x, _: jnp.stack([x[0] - 1 - x[1], x[1] - 1 - x[0]]), np.ones(2))
     assert not sol.success

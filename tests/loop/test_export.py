@@ -6,7 +6,16 @@ import jax
 import numpy as np
 import pytest
 
-from jaxhlcp import Adaptive, Banded, HighOrder, solve, solve_lcp, solve_qp
+from jaxhlcp import (
+    Adaptive,
+    Banded,
+    HighOrder,
+    solve,
+    solve_contact,
+    solve_lcp,
+    solve_mcp,
+    solve_qp,
+)
 
 
 def lcp(M, q, **keywords):
@@ -29,13 +38,21 @@ def banded(M, q):
     return solve_lcp(Banded(M[:, :4], lower=1, upper=2), q)
 
 
+def contact(M, q):
+    return solve_contact(M[:, 1:, 1:], q[:, 1:], q[:, :2])
+
+
+def mcp(M, q):
+    return jax.vmap(lambda M, q: solve_mcp(lambda x, _: M @ x**3 + q, q, ub=2))(M, q)
+
+
 def lowered(function, platforms, batch=3000, **keywords):
     both = jax.value_and_grad(lambda M, q: function(M, q, **keywords).x.sum(), (0, 1))
     shapes = (jax.ShapeDtypeStruct(shape, np.float32) for shape in [(batch, 7, 7), (batch, 7)])
     return jax.jit(both).trace(*shapes).lower(lowering_platforms=platforms).as_text()
 
 
-@pytest.mark.parametrize("function", [lcp, hlcp, qp, tridiagonal, banded])
+@pytest.mark.parametrize("function", [lcp, hlcp, qp, tridiagonal, banded, contact, mcp])
 def test_cuda_gets_float32_at_full_precision_and_no_callback(function):
     text = lowered(function, ("cuda",))
     targets = set(re.findall(r"custom_call @([\w.]+)", text))
@@ -46,7 +63,8 @@ def test_cuda_gets_float32_at_full_precision_and_no_callback(function):
 
 @pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
 def test_export(platform):
-    both = jax.value_and_grad(lambda M, q: lcp(M, q).x.sum() + qp(M, q).objective.sum(), (0, 1))
+    forms = lcp, qp, contact, mcp
+    both = jax.value_and_grad(lambda M, q: sum(each(M, q).x.sum() for each in forms), (0, 1))
     shapes = (jax.ShapeDtypeStruct(shape, np.float32) for shape in [(300, 7, 7), (300, 7)])
     text = jax.export.export(jax.jit(both), platforms=[platform])(*shapes).mlir_module()
     assert not re.search(r"custom_call @\w*(callback|lapack|jaxhlcp)", text)

@@ -5,7 +5,17 @@ import numpy as np
 import pytest
 from jax.extend.core import Var, jaxprs_in_params
 
-from jaxhlcp import Adaptive, Banded, Feasible, HighOrder, ShortStep, solve, solve_lcp, solve_qp
+from jaxhlcp import (
+    Adaptive,
+    Banded,
+    Feasible,
+    HighOrder,
+    ShortStep,
+    solve,
+    solve_contact,
+    solve_lcp,
+    solve_qp,
+)
 from jaxhlcp._batch import platforms
 
 LAPACK = {"lu", "cholesky", "triangular_solve"}
@@ -32,6 +42,7 @@ def calls_lapack(jaxpr):
     [
         (solve, (M, M, v), {"method": LOOP}),
         (solve_qp, (M, v, G, h), {"method": LOOP}),
+        (solve_contact, (np.eye(6), np.ones((3, 6)), np.ones(2)), {"method": LOOP}),
         (solve_lcp, (band, np.ones((3, 40))), {}),
         (solve_lcp, (M, v), {"method": Adaptive()}),
         (solve_lcp, (M, v), {"method": ShortStep()}),
