@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxhlcp._base.numbers import power_of_two
 from jaxhlcp._base.types import Block, Blocks, Count, Number, Vector
 from jaxhlcp._batch.control import tie
 from jaxhlcp._matrices.feasibility import Placed, feasibility
@@ -74,8 +75,14 @@ class Dense(Matrix):
 
     def factor(self, pencil: Pencil) -> Inverse:
         terms, diagonal = pencil.terms()
-        factors = lu_factor(sum(map(assembled, terms), diagonal_matrix(diagonal)))
-        return lambda rhs: lu_solve(factors, rhs)
+        K, rows = sum(map(assembled, terms), diagonal_matrix(diagonal)), 1.0
+        if K.dtype == np.float32:
+            # A symmetric scaling can leave rows tiny, which pivoting passes over until their digits
+            # are gone. In float64 enough remain.
+            rows = 1 / power_of_two(Dense(K).row_max(jnp.ones_like(diagonal[:1])))
+            K *= rows[..., None]
+        factors = lu_factor(K)
+        return lambda rhs: lu_solve(factors, rows * rhs)
 
     def diagonal(self) -> Vector:
         return self.data.reshape(len(self.data), self.entries)[:, :: self.data.shape[1] + 1]
