@@ -35,8 +35,9 @@ def main() -> None:
     measure.header("seconds", *_SOLVERS)
     command = [sys.executable, "-m", "benchmarks.first_call"]
     for task in _TASKS:
-        runs = [[subprocess.check_output([*command, task, k]) for k in _SOLVERS] for _ in range(2)]
-        measure.row((task, *(min(map(float, each)) for each in zip(*runs, strict=True))))
+        measure.row(
+            (task, *(float(subprocess.check_output([*command, task, k])) for k in _SOLVERS))
+        )
 
 
 if __name__ == "__main__":

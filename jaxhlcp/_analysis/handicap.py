@@ -46,9 +46,10 @@ def handicap(Q: Argument, R: Argument = None) -> Handicap:
     search. The upper one comes from weights 1 ≤ d ≤ 1 + 4κ with Σ dᵢuᵢvᵢ ≥ 0, which some P*(κ)
     pairs lack. So both hold up to rounding, but they need not meet.
 
-    >>> bounds = handicap([[1, 6], [0, 1]])
-    >>> round(bounds.lower, 4), round(bounds.upper, 4)
-    (2.0, 2.0)
+    Examples:
+        >>> bounds = handicap([[1, 6], [0, 1]])
+        >>> round(bounds.lower, 4), round(bounds.upper, 4)
+        (2.0, 2.0)
 
     Args:
         Q, R: One pair of shape (n, n), with n ≤ 16. R defaults to −I, so that Q is an LCP's M.

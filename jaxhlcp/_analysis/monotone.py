@@ -24,8 +24,9 @@ def is_monotone(
     A monotone problem has a solution or a certificate that it has none. False proves nothing
     about solvability: see `handicap`. Within rounding of the boundary, the answer is True.
 
-    >>> is_monotone([[[1, 5], [-5, 0]], [[1, 5], [0, 1]]]).tolist()
-    [True, False]
+    Examples:
+        >>> is_monotone([[[1, 5], [-5, 0]], [[1, 5], [0, 1]]]).tolist()
+        [True, False]
 
     Args:
         Q, R: Shape (..., n, n). R defaults to −I, so that Q is an LCP's M.
@@ -53,8 +54,9 @@ def strongly_monotone(W: Argument, modulus: float = 0.01) -> Square:
     M = LLᵀ + U − Uᵀ + modulus·I, where L is the lower triangle of W and U is the rest. Every such
     M is reached. The gradient for L vanishes at L = 0, so start from the identity or at random.
 
-    >>> strongly_monotone([[1, 3], [0, 2]], modulus=1).tolist()
-    [[2.0, 3.0], [-3.0, 5.0]]
+    Examples:
+        >>> strongly_monotone([[1, 3], [0, 2]], modulus=1).tolist()
+        [[2.0, 3.0], [-3.0, 5.0]]
 
     Args:
         W: Unconstrained parameters of shape (..., n, n).

@@ -43,9 +43,10 @@ def solve_contact(
     A contact separates (r = 0, u_n ≥ 0), sticks (u = 0, |r_t| ≤ mu·r_n), or slides (u_n = 0, and
     r_t = −mu·r_n·u_t/|u_t|). r is `sol.x` and u is `sol.s`.
 
-    >>> sol = solve_contact([[1, 0], [0, 1]], [-2, 3], mu=[0.5])
-    >>> print(sol.x.round(3), sol.s.round(3))
-    [ 2. -1.] [0. 2.]
+    Examples:
+        >>> sol = solve_contact([[1, 0], [0, 1]], [-2, 3], mu=[0.5])
+        >>> print(sol.x.round(3), sol.s.round(3))
+        [ 2. -1.] [0. 2.]
 
     Args:
         W: Shape (..., n, n), dense or sparse. It may be singular, and need not be symmetric.

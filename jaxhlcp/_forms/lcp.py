@@ -39,9 +39,10 @@ def solve(
 
     Leading axes are batch axes, and broadcast. Each problem gets its own status.
 
-    >>> sol = solve([[2, 0], [0, 1]], [[-1, 0], [0, -4]], [1, -2])
-    >>> print(sol.x.round(3), sol.s.round(3))
-    [0.5 0. ] [0.  0.5]
+    Examples:
+        >>> sol = solve([[2, 0], [0, 1]], [[-1, 0], [0, -4]], [1, -2])
+        >>> print(sol.x.round(3), sol.s.round(3))
+        [0.5 0. ] [0.  0.5]
 
     Args:
         Q, R: Arrays of shape (..., n, n), `Banded`, `Sparse`, or SciPy's or JAX's sparse ones.
@@ -85,9 +86,10 @@ def solve_lcp(
 ) -> Solution:
     """Find lb ≤ x ≤ ub with s = Mx + q:  s ≥ 0 at lb,  s ≤ 0 at ub,  and s = 0 in between.
 
-    >>> sol = solve_lcp([[2, 1], [1, 2]], [-1, 1])
-    >>> print(sol.x.round(1), sol.s.round(1))
-    [0.5 0. ] [0.  1.5]
+    Examples:
+        >>> sol = solve_lcp([[2, 1], [1, 2]], [-1, 1])
+        >>> print(sol.x.round(1), sol.s.round(1))
+        [0.5 0. ] [0.  1.5]
 
     Args:
         M: An array of shape (..., n, n), a `Banded`, a `Sparse`, or a sparse one of SciPy or JAX.

@@ -52,9 +52,10 @@ def solve_mcp(
 
     Derivatives reach `args`, the bounds and what F closes over. For a batch of `args`, use `vmap`.
 
-    >>> sol = solve_mcp(lambda x, c: x**2 - c[0], x0=[1, 1], args=[4.0], ub=[5, 1.5])
-    >>> print(sol.x.round(3), sol.s.round(3))
-    [2.  1.5] [ 0.   -1.75]
+    Examples:
+        >>> sol = solve_mcp(lambda x, c: x**2 - c, x0=[1, 1], args=4.0, ub=[5, 1.5])
+        >>> print(*(f"{v:.2f}" for v in (*sol.x, *sol.s)))
+        2.00 1.50 0.00 -1.75
 
     Args:
         F: A JAX function from x of shape (n,) and `args` to shape (n,). It is called only within

@@ -51,9 +51,10 @@ def solve_qp(
 ) -> QPSolution:
     """Minimize ½xᵀPx + qᵀx  subject to  Gx ≤ h,  Ax = b,  lb ≤ x ≤ ub.
 
-    >>> sol = solve_qp([[1, 0], [0, 1]], [-1, -1], G=[1, 1], h=1)
-    >>> print(sol.x.round(3), sol.z.round(3))
-    [0.5 0.5] [0.5]
+    Examples:
+        >>> sol = solve_qp([[1, 0], [0, 1]], [-1, -1], G=[1, 1], h=1)
+        >>> print(sol.x.round(3), sol.z.round(3))
+        [0.5 0.5] [0.5]
 
     Args:
         P: Shape (..., n, n). Only its symmetric part counts, which must be positive semidefinite.
@@ -103,8 +104,9 @@ def solve_lp(
 
     The arguments are those of `solve_qp`. As there, x is free unless bounds are given.
 
-    >>> print(solve_lp([-1, -2], G=[1, 1], h=1, lb=0).x.round(3))
-    [0. 1.]
+    Examples:
+        >>> print(solve_lp([-1, -2], G=[1, 1], h=1, lb=0).x.round(3))
+        [0. 1.]
     """
     cost = inputs.vector("c", c, None)
     constraints = {"G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub}

@@ -22,8 +22,9 @@ class Banded(Structured):
     The layout is that of `scipy.linalg.solve_banded`: `data[..., upper + i − j, j]` is entry
     (i, j), and the unused corners are ignored. It is a pytree, and its gradient is a `Banded`.
 
-    >>> Banded([[0, -1, -1], [2, 2, 2], [-1, -1, 0]], lower=1, upper=1).to_dense().tolist()
-    [[2.0, -1.0, 0.0], [-1.0, 2.0, -1.0], [0.0, -1.0, 2.0]]
+    Examples:
+        >>> Banded([[0, -1, -1], [2, 2, 2], [-1, -1, 0]], lower=1, upper=1).to_dense().tolist()
+        [[2.0, -1.0, 0.0], [-1.0, 2.0, -1.0], [0.0, -1.0, 2.0]]
 
     Attributes:
         data: The diagonals, uppermost first, with shape (..., lower + upper + 1, n).

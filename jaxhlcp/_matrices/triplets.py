@@ -23,8 +23,9 @@ class Sparse(Structured):
     Repeated entries add up, as in assembly. It is a pytree whose one leaf is `data`, and its
     gradient is a `Sparse` with the same pattern.
 
-    >>> Sparse([1, 2, 3], rows=[0, 1, 1], cols=[0, 1, 1], shape=(2, 2)).to_dense().tolist()
-    [[1.0, 0.0], [0.0, 5.0]]
+    Examples:
+        >>> Sparse([1, 2, 3], rows=[0, 1, 1], cols=[0, 1, 1], shape=(2, 2)).to_dense().tolist()
+        [[1.0, 0.0], [0.0, 5.0]]
 
     Args:
         data: The values, with shape (..., entries).
