@@ -84,10 +84,8 @@ def summary() -> str:
 def read(path: Path) -> Batch:
     """Read the problems in a file."""
     archive = open_archive(path)
-    if not {"P", "q", "A", "l", "u"} <= set(archive.names) or "b" in archive.names:
+    if not {"P", "q", "A", "l", "u"} <= set(archive.names) or {"b", "G"} & set(archive.names):
         return _batch(archive, path)
-    if "G" in archive.names:
-        raise InputError(f"{path} has both G and the limits l and u. Make G's rows part of A.")
     names = [name for name in (*"PqAlur", "lb", "ub") if name in archive.names]
     for name in names:
         _refuse_large(name, archive.declared(name))
