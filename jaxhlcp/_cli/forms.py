@@ -201,12 +201,8 @@ def _shaped(form: Form, n: int, arrays: dict[str, Any]) -> dict[str, Any]:
     lengths = {vector: arrays[M].shape[-2] for vector, M in (("h", "G"), ("b", "A")) if M in arrays}
     for name in set(arrays) - set(_MATRICES):
         vector, length = np.atleast_1d(arrays[name]), lengths.get(name, n)
-        if (
-            name == "mu"
-            and vector.ndim > 1
-            and vector.shape[-2] * vector.shape[-1] in (n / 2, n / 3)
-        ):
-            length = vector.shape[-2] if n > 3 else 1
+        if name == "mu":
+            length = n // 3 if vector.shape[-2:] == (n // 3, 1) else n // 2
         if length > 1 and vector.shape[-2:] == (length, 1):
             vector = vector[..., 0]
         arrays[name] = vector[0] if vector.shape[:-1] == (1,) else vector

@@ -114,7 +114,7 @@ def _tangent(data: Data, change: Data, result: Result, options: Options) -> Poin
     if data.function is not None and change.function is not None:
         x = just_inside(user_x, *data.box[1:])
         own, other = jnp.zeros_like(x), data.function.tangent(x, change.function, solved)
-        data = data.tangent_at(x, user_s, data.function.jacobian(x))
+        data = data.tangent_at(x, user_s, data.function.jacobian(x, finite=False))
         scale = rows_then_columns(lax.stop_gradient(data))
     else:
         own, other = change.b, change.Q.matvec(user_x)

@@ -81,14 +81,14 @@ class Function:
     def __call__(self, x: Vector) -> Vector:
         return self._map(self.program, x)
 
-    def jacobian(self, x: Vector) -> Dense:
-        """Entries that are not finite become zero."""
+    def jacobian(self, x: Vector, finite: bool = True) -> Dense:
+        """With `finite`, other entries become zero. That suits a step, but not a derivative."""
         try:
             entries: Block = self._map(jax.jacfwd(self.program), x)
         except TypeError:
             # F holds a `custom_vjp`.
             entries = self._map(jax.jacrev(self.program), x)
-        return Dense(jnp.where(jnp.isfinite(entries), entries, 0.0))
+        return Dense(jnp.where(jnp.isfinite(entries), entries, 0.0) if finite else entries)
 
     def tangent(self, x: Vector, change: "Function", used: Flag) -> Vector:
         """How F(x) follows a `change` in what it reads. NaN stays with the problems not `used`."""
@@ -128,8 +128,8 @@ class Function:
 
 
 def just_inside(x: Vector, lb: Vector, ub: Vector) -> Vector:
-    """x, a rounding away from its bounds, where F may have no finite slope."""
+    """x, or a rounding inside if it is on a bound, where F may have no finite slope."""
     constants = precision(x.dtype)
     margin = jnp.minimum(constants.eps * abs(x) + constants.tiny**0.25, (ub - lb) / 2)
-    fixed = jnp.clip(x, lb + margin, ub - margin)
+    fixed = jnp.where(x <= lb, lb + margin, jnp.where(x >= ub, ub - margin, x))
     return x + lax.stop_gradient(fixed - x)

@@ -59,3 +59,15 @@ def test_a_function_that_holds_a_reverse_mode_rule():
         return solve_mcp(F, [1.0], a).x[0]
 
     close(jax.jit(jax.vmap(jax.value_and_grad(root)))(np.array([3.0, 6])), [[2, 4], [2 / 3] * 2])
+
+
+def test_a_slope_that_autodiff_cannot_give_is_not_taken_for_zero(method):
+    def s(a):
+        def F(x, a):
+            return jnp.stack([x[0] - a, 1 + x[0] + jnp.sqrt(x[0] - x[0])])
+
+        return solve_mcp(F, np.ones(2), a, method=method).s[1]
+
+    value, slope = jax.value_and_grad(s)(2.0)
+    close(value, 3)
+    assert np.isnan(slope)
