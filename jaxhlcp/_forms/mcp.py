@@ -140,7 +140,7 @@ def _mcp(arrays: Arrays, options: Options) -> Solution:
     x, value = select(_is_finite(inside[1]), inside, given)
     x0, s = select(_is_finite(given[1]), given, inside)
 
-    J, F = fixed.jacobian(x), dataclasses.replace(F, unit=unit, idle=s == 0)
+    J, F = fixed.jacobian(x), dataclasses.replace(F, unit=unit, first=abs(s))
     b = J.matvec(x) - value
     data = Data(J, MinusIdentity(), b, lb, ub, arrays.get("smoothing"), ub is not None, function=F)
     s = jnp.where(((x0 <= low) & (s > 0)) | ((x0 >= high) & (s < 0)), s, 0.0)

@@ -13,7 +13,7 @@ from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array
 
 from jaxhlcp._base.precision import precision
-from jaxhlcp._base.types import Block, Flag, Mask, Number, Vector
+from jaxhlcp._base.types import Block, Flag, Number, Vector
 from jaxhlcp._batch.axis import batch_size, expand
 from jaxhlcp._batch.control import select
 from jaxhlcp._matrices.dense import Dense
@@ -70,8 +70,8 @@ class Function:
     moving: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     # x counts as being at least this large.
     unit: Number | None = None
-    # The rows of F that are zero at the start.
-    idle: Mask | None = None
+    # The size of F at the start.
+    first: Vector | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -108,16 +108,18 @@ class Function:
         Beside a pole the slopes are so steep that any value would look small. So a row that
         a short step proves wrong is scaled down to what that step found.
         """
-        unit, idle = cast(Number, self.unit), cast(Mask, self.idle)
+        unit, first, eps = cast(Number, self.unit), cast(Vector, self.first), precision(x.dtype).eps
         value, J = self(x), self.jacobian(just_inside(x, lb, ub))
         # Uneven lengths keep the terms of a row from cancelling.
         uneven = (1 + np.sin(np.arange(x.shape[1])) / 2).astype(x.dtype)[None]
-        length = precision(x.dtype).eps ** 0.25 * jnp.maximum(abs(x), unit[:, None]) * uneven
+        length = eps**0.25 * jnp.maximum(abs(x), unit[:, None]) * uneven
         probe = jnp.clip(x + jnp.where(ub - x < x - lb, -length, length), lb, ub)
         found, (expected, size) = self(probe) - value, J.matvec_with_size(probe - x)
-        share = jnp.where(abs(found - expected) > size / 2, jnp.minimum(abs(found) / size, 1), 1.0)
-        # A row that has faded to nothing on the way has underflowed, and has not been solved.
-        faded = (value == 0) & (found == 0) & (size == 0) & ~idle & (x > lb) & (x < ub)
+        wrong = abs(found - expected) > size / 2
+        share = jnp.where(wrong, jnp.minimum(abs(found) / size, 1), 1.0)
+        # A row that has faded into its own rounding on the way has not been solved.
+        flat = (found == 0) | (wrong & (abs(found) < eps**0.5 * first))
+        faded = (value == 0) & flat & (first > 0) & (x > lb) & (x < ub)
         return jnp.where(faded, jnp.nan, value), Dense(share[..., None] * J.data)
 
     def _map(self, function: Callable[..., Array], x: Vector) -> Array:

@@ -74,6 +74,9 @@ SCALAR = {
     "fading": (lambda x: -jnp.exp(-x), 1, 0, INF, np.nan),
     "fading slowly": (lambda x: -1 / (1 + x), 1, 0, INF, np.nan),
     "saturating": (lambda x: jnp.tanh(x) - 1, 1, 0, INF, np.nan),
+    "rounding to zero": (lambda x: jax.scipy.special.erf(x) - 1, 1, 0, INF, np.nan),
+    "nearing a limit": (lambda x: x / (1 + x) - 1, 1, 0, INF, np.nan),
+    "a kink at the root": (lambda x: jnp.maximum(x - 1, 9 * (x - 1)), -2, -INF, INF, 1),
     "a jump": (lambda x: jnp.where(x > 1, x, x - 2), 3, 0, INF, np.nan),
 }
 
