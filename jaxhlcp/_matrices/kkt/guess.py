@@ -50,15 +50,15 @@ def _splitting(kkt: Blocks, P: Dense, scale: Scaling, box: Box) -> Vector:
     weight = jnp.where((low > -jnp.inf) | (high < jnp.inf), weight, _PROXIMAL * weight)
     matrix = H + jnp.matmul(C.mT, weight[:, n:, None] * C, precision=EXACT)
     root = lax.linalg.cholesky((matrix + diagonal_matrix(weight[:, :n])).mT, symmetrize_input=False)
-    identity = diagonal_matrix(jnp.ones_like(b[:, :n]))
-    half = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
-    inverse = Dense(jnp.matmul(half.mT, half, precision=EXACT))
+    # FᵀF maps forces to the best (x, Cx). The long rows of F fill a CPU's vectors whatever n is.
+    limited = concatenate([diagonal_matrix(jnp.ones_like(b[:, :n])), C.mT], 2)
+    F = lax.linalg.triangular_solve(root, limited, left_side=True, lower=True)
+    load = jnp.where(kkt.primal, b, 0.0)
 
     def step(_: Array, v: Vector) -> Vector:
         inside = jnp.clip(v, low, high)
-        pull = weight * (2 * inside - v)
-        x = inverse.matvec(b[:, :n] + pull[:, :n] + Dense(C.mT).matvec(pull[:, n:]))
-        return v + _RELAXATION * (jnp.concatenate([x, Dense(C).matvec(x)], axis=1) - inside)
+        half = Dense(F).matvec(load + weight * (2 * inside - v))
+        return v + _RELAXATION * (jnp.einsum("bi,bij->bj", half, F, precision=EXACT) - inside)
 
     v = lax.fori_loop(0, _STEPS, step, tie(jnp.zeros_like(b), box))
     inside = jnp.clip(v, low, high)
