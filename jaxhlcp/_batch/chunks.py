@@ -35,8 +35,8 @@ class Turn(NamedTuple):
 
     # False for the padding of the last chunk.
     real: Flag
-    # Whether more problems are queued behind this chunk.
-    others_wait: Flag
+    # Whether more problems are queued behind this chunk. `None` says that there never are.
+    others_wait: Flag | None = None
 
     def goes_on(self, running: Flag, steps: Count) -> Flag:
         """Whether the chunk should take another step, after its problems have taken `steps`.
@@ -44,6 +44,8 @@ class Turn(NamedTuple):
         Stopping discards the work on the `running` problems, which is counted as Σ max(steps, 3).
         If no others are queued, the chunk continues until no problem is running.
         """
+        if self.others_wait is None:
+            return running.any()
         discarded = jnp.where(running, jnp.maximum(steps, 3), 0).sum(dtype=jnp.int32)
         budget = jnp.where(self.others_wait, jnp.int32(_RESTART_BUDGET * len(running)), 0)
         return discarded > budget
@@ -89,7 +91,7 @@ def _process_queue(work: Work[T], chunk: int, results: T, data: Any, pending: Fl
     """
     size = batch_size(results)
     if pending is None and chunk == size:
-        return work(results, data, Turn(jnp.ones(size, bool), jnp.bool(False)))[0]
+        return work(results, data, Turn(jnp.ones(size, bool)))[0]
     slots = jnp.arange(chunk, dtype=jnp.int32)
 
     def positions(start: Array, chosen: Flag) -> Int[Array, " chunk"]:

@@ -1,7 +1,8 @@
 """Control flow over an explicit batch axis."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,15 @@ def select(flag: Flag, chosen: T, other: T) -> T:
         return a if a is b else jnp.where(lax.expand_dims(flag, range(1, a.ndim)), a, b)
 
     return jax.tree.map(pick, chosen, other)
+
+
+def decided(flags: T) -> T:
+    """Return `flags` unchanged, but stored.
+
+    XLA would otherwise compute them again for each entry of the vectors that they select, and first
+    copy whatever they are computed from.
+    """
+    return lax.optimization_barrier(flags)
 
 
 def nan_where(failed: Flag, tangents: Any, dtype: np.dtype[Any]) -> Number:
@@ -64,10 +74,42 @@ def repeat(
     return lax.while_loop(unfinished, lambda state: tie(body(state), data), tie(start, data))
 
 
+class Iteration(NamedTuple):
+    """A value that is improved until no problem's flag is set. Further steps leave it as it is."""
+
+    start: tuple[Any, Flag]
+    step: Callable[[Any, Flag], tuple[Any, Flag]]
+    result: Callable[[Any], Any]
+
+
+def finish(*iterations: Iteration | Any, data: Any) -> list[Any]:
+    """Their results, from one loop, since each test of a loop makes a GPU wait for the host.
+
+    What is no `Iteration` is a result already.
+    """
+    open_ = [each for each in iterations if isinstance(each, Iteration)]
+
+    def unfinished(states: list[tuple[Any, Flag]]) -> Flag:
+        return functools.reduce(jnp.logical_or, (going for _, going in states)).any()
+
+    def step(states: list[tuple[Any, Flag]]) -> list[tuple[Any, Flag]]:
+        return [each.step(*state) for each, state in zip(open_, states, strict=True)]
+
+    ends = iter(repeat(unfinished, step, [each.start for each in open_], data) if open_ else [])
+    return [
+        each.result(next(ends)[0]) if isinstance(each, Iteration) else each for each in iterations
+    ]
+
+
+def branch(flag: Array, if_true: Callable[[], T], if_false: Callable[[], T], data: Any) -> T:
+    """`lax.cond` for branches that read `data`, fit for use under `shard_map`."""
+    return lax.cond(flag, lambda: tie(if_true(), data), lambda: tie(if_false(), data))
+
+
 def if_any(flag: Flag, work: Callable[[], T], otherwise: T) -> T:
     """Return `work()`. On a CPU, skip it and return `otherwise` if no problem has the `flag`.
 
     Other devices always run `work`, since the branch would cost as many operations as it saves.
     """
     needed = lax.platform_dependent(cpu=flag.any, default=lambda: tie(jnp.bool(True), flag))
-    return lax.cond(needed, lambda: tie(work(), flag), lambda: tie(otherwise, flag))
+    return branch(needed, work, lambda: otherwise, flag)

@@ -272,7 +272,7 @@ class Constants:
     # On the benchmark's positive definite LCPs, this many projected gradient steps leave nine
     # guesses in ten exact.
     projected_steps: int = 20
-    # The kernel's small factorizations are so quick that only this many of them, times √n, pay.
+    # Small factorizations are so quick that only this many of them, times √n, pay.
     projected_steps_per_root: float = 4.0
     # If the kernel's first vertex has more violations than this count, and than this share of n,
     # principal pivoting is quicker than more vertex steps. For problems that lie side by side it
@@ -450,6 +450,10 @@ class Constants:
     def is_wide(self, variables: int, inequalities: int, equalities: int) -> bool:
         """Whether a dense QP of these sizes is better solved as a sparse one, if P is diagonal."""
         return variables >= max(self.least_wide, self.wide_ratio * (inequalities + equalities))
+
+    def guess_steps(self, size: int) -> int:
+        """How many projected gradient steps make the guess for a problem of this size."""
+        return min(self.projected_steps, round(self.projected_steps_per_root * size**0.5))
 
     def last_steps(self, size: int) -> int:
         """How many vertex steps follow the last start, for a problem with this many unknowns."""

@@ -43,6 +43,10 @@ class Options:
         share = constants.second_pass_aim_share if self.in_second_pass else 1.0
         return constants.aim_share * share * self.tol
 
+    def near_aim(self, constants: Constants) -> float:
+        """The backward error that is good enough where the aim is out of reach."""
+        return constants.near_aim_factor * self.aim(constants)
+
     def for_second_pass(self, constants: Constants) -> "Options":
         """The second pass keeps no record, and a loose `tol` would end it before it has a ray."""
         tol = min(self.tol, constants.tol)

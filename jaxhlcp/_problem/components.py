@@ -5,17 +5,15 @@ found by propagating the least index along the nonzero entries, with the hooking
 jumping of Shiloach and Vishkin (1982), which take O(log n) rounds.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxhlcp._base.types import Flag
 from jaxhlcp._batch.axis import batch_size, expand
-from jaxhlcp._batch.control import select, tie
+from jaxhlcp._batch.control import Iteration, branch, finish
 from jaxhlcp._problem.data import Data
 
 Labels = Int[Array, "#batch n"]
@@ -47,11 +45,16 @@ class Components(NamedTuple):
             labels = self.rows, self.columns if to_columns else self.rows
             return jax.vmap(one)(values, *expand(labels, batch))
 
-        return _cond(self.connected.all(), largest_of_all, by_label, (values, self))
+        return branch(self.connected.all(), largest_of_all, by_label, (values, self))
 
 
 def find_components(data: Data) -> Components:
     """The components of the nonzero pattern of Q and R. Shared matrices give shared labels."""
+    return finish(component_search(data), data=(data.Q, data.R))[0]
+
+
+def component_search(data: Data) -> Iteration | Components:
+    """`find_components`, after a first round that settles most dense problems."""
     n, dtype, explicit = data.b.shape[1], data.b.dtype, data.R.explicit
     own = expand(jnp.arange(n, dtype=jnp.int32)[None], batch_size((data.Q, data.R)))
     if data.law.normwise:
@@ -72,28 +75,15 @@ def find_components(data: Data) -> Components:
         back = (across(M.transpose().row_max, of_rows(labels)) for M in (Q, R))
         return jnp.minimum(labels, jnp.minimum(*back))
 
-    def one_round(labels: Labels) -> tuple[Labels, Flag]:
+    def one_round(labels: Labels, _: Flag) -> tuple[Labels, Flag]:
         new = propagated(labels)
         new = jax.vmap(lambda new, old: new.at[old].min(new))(new, labels)
         new = jnp.take_along_axis(new, new, axis=1, mode="promise_in_bounds")
-        return new, (new != labels).any(-1)
+        return new, (new != labels).any(-1) & (new != 0).any(-1)
 
-    def if_changing(_: Array, state: tuple[Labels, Flag]) -> tuple[Labels, Flag]:
-        return _cond(state[1].any(), lambda: one_round(state[0]), lambda: state, (Q, R))
-
-    def search() -> Labels:
-        # A fixed number of rounds spares a GPU the wait for the host. The number is generous, and
-        # a problem that needed more would count as connected.
-        rounds, start = 3 * math.ceil(math.log2(n + 1)), (first, jnp.ones(len(own), bool))
-        labels, changing = lax.fori_loop(0, rounds, if_changing, tie(start, (Q, R)))
-        return select(changing, 0 * labels, labels)
+    def result(columns: Labels) -> Components:
+        rows = columns if explicit else jnp.where(of_rows(columns) == n, n + own, of_rows(columns))
+        return Components(rows, columns, ((rows == 0) & (columns == 0)).all(-1))
 
     first = propagated(own)
-    columns = _cond((first == 0).all(), lambda: first, search, (Q, R))
-    rows = columns if explicit else jnp.where(of_rows(columns) == n, n + own, of_rows(columns))
-    return Components(rows, columns, ((rows == 0) & (columns == 0)).all(-1))
-
-
-def _cond(flag: Array, if_true: Any, if_false: Any, data: Any) -> Any:
-    """`lax.cond` for branches that read `data`, fit for use under `shard_map`."""
-    return lax.cond(flag, lambda: tie(if_true(), data), lambda: tie(if_false(), data))
+    return Iteration((first, (first != 0).any(-1)), one_round, result)

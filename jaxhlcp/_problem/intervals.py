@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxhlcp._base.types import Mask, Number, SideMask, Sides, Vector
+from jaxhlcp._base.types import Mask, SideMask, Sides, Vector
 
 
 class Box(NamedTuple):
@@ -69,11 +69,6 @@ class Intervals:
     def fixed(self) -> Mask:
         """Where lb = ub. There s is free, so it takes up whatever its row leaves."""
         return self.lb == self.ub
-
-    @property
-    def pairs(self) -> Number:
-        """The number of complementary pairs, which is the paper's n, but at least 1."""
-        return jnp.maximum(self.bounded.sum((1, 2), dtype=self.lb.dtype), 1.0)
 
     @property
     def origin(self) -> Vector:

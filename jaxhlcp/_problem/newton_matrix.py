@@ -56,11 +56,11 @@ class _Refinement(NamedTuple):
     passes: Count
 
 
-def refined(pencil: Pencil, inverse: Inverse, rhs: Vector, counted: bool = False) -> Vector:
+def refined(pencil: Pencil, inverse: Inverse, rhs: Vector, counted: int | None = None) -> Vector:
     """Solve Ku = rhs, refining until the residual is rounding or stops falling.
 
-    A `counted` loop gives the same u, but runs through all its passes, and so a GPU need not wait
-    for the host after each. That suits an ill-conditioned K, which needs many.
+    A `counted` loop runs through just that many passes, and so a GPU need not wait for the host
+    after each. That suits an ill-conditioned K, which needs many.
     """
     constants = constants_for(rhs.dtype)
     goal = constants.roundoff * max_norm(rhs)
@@ -79,8 +79,7 @@ def refined(pencil: Pencil, inverse: Inverse, rhs: Vector, counted: bool = False
     start = _Refinement(jnp.zeros_like(rhs), rhs, jnp.full_like(goal, jnp.inf), going, jnp.int32(0))
     data = pencil.system, pencil.w, rhs
     if counted:
-        passes = constants.refinement_passes
-        return lax.fori_loop(0, passes, lambda _, old: tie(improve(old), data), tie(start, data)).u
+        return lax.fori_loop(0, counted, lambda _, old: tie(improve(old), data), tie(start, data)).u
     return repeat(unfinished, improve, start, data).u
 
 

@@ -18,6 +18,8 @@ from jaxhlcp._problem.laws.law import Law
 class Problem(Intervals):
     """The scaled equations and bounds. The `law` itself stays in the user's units."""
 
+    # The number of complementary pairs, which is the paper's n, but at least 1.
+    pairs: Number
     system: System
     b: Vector
     # With smoothing, what each product of a gap and its multiplier should reach.
@@ -32,7 +34,8 @@ class Problem(Intervals):
         system, b = System(data.Q, data.R, scale), scale.row * data.b
         sides = data.law.intervals(scale.x)
         bounds = sides.lb, sides.ub, sides.bounds, sides.bounded
-        return cls(*bounds, system, b, target, data.law, data.constants)
+        pairs = jnp.maximum(sides.bounded.sum((1, 2), dtype=b.dtype), 1.0)
+        return cls(*bounds, pairs, system, b, target, data.law, data.constants)
 
     @property
     def box(self) -> Box:

@@ -13,11 +13,11 @@ from jaxtyping import Array
 from jaxhlcp._base.numbers import power_of_two
 from jaxhlcp._base.types import Flag, Mask, Vector
 from jaxhlcp._batch.axis import batch_size, expand
-from jaxhlcp._batch.control import repeat
+from jaxhlcp._batch.control import Iteration, finish
 from jaxhlcp._config.constants import constants_for
 from jaxhlcp._matrices.matrix import Matrix
 from jaxhlcp._matrices.pencil import Scaling
-from jaxhlcp._problem.components import Components, find_components
+from jaxhlcp._problem.components import Components, component_search
 from jaxhlcp._problem.data import Data
 from jaxhlcp._problem.loads import Loads
 from jaxhlcp._problem.objective import with_objective_unit
@@ -31,12 +31,13 @@ class Analysis(NamedTuple):
     components: Components
 
 
-def analyse(data: Data) -> Analysis:
-    """Equilibrate the matrices, and find their components."""
-    return Analysis(_equilibrate(data), find_components(data))
+def analyse(data: Data, components: Components | None = None) -> Analysis:
+    """Equilibrate the matrices, and find their `components` unless those are known."""
+    search = component_search(data) if components is None else components
+    return Analysis(*finish(_equilibration(data), search, data=(data.Q, data.R)))
 
 
-def _equilibrate(data: Data) -> Scaling:
+def _equilibration(data: Data) -> Iteration | Scaling:
     Q, R = data.Q, cast(Matrix, data.R)
     ones = jnp.ones((batch_size((Q, R)), data.b.shape[1]), data.b.dtype)
     prescribed = data.law.scaling(Q)
@@ -44,8 +45,7 @@ def _equilibrate(data: Data) -> Scaling:
         return prescribed
     if R.explicit:
         # DMD keeps an LCP monotone, and a QP symmetric.
-        d = _balance(lambda d: jnp.sqrt(d * Q.line_max(d)), ones, Q)
-        return Scaling(d, d, 1 / d)
+        return _balance(lambda d: jnp.sqrt(d * Q.line_max(d)), ones, lambda d: Scaling(d, d, 1 / d))
 
     def columns(row: Vector) -> tuple[Vector, Vector]:
         x, s = (1 / power_of_two(M.transpose().row_max(row)) for M in (Q, R))
@@ -58,8 +58,11 @@ def _equilibrate(data: Data) -> Scaling:
         of_Q, of_R = row * Q.row_max(x), row * R.row_max(s)
         return jnp.where((of_Q > 0) & (of_R > 0), jnp.sqrt(of_Q) * jnp.sqrt(of_R), of_Q + of_R)
 
-    x, s = columns(_balance(row_imbalance, ones, (Q, R)))
-    return Scaling(1 / power_of_two(jnp.maximum(Q.row_max(x), R.row_max(s))), x, s)
+    def result(row: Vector) -> Scaling:
+        x, s = columns(row)
+        return Scaling(1 / power_of_two(jnp.maximum(Q.row_max(x), R.row_max(s))), x, s)
+
+    return _balance(row_imbalance, ones, result)
 
 
 def scale(data: Data, analysis: Analysis, loads: Loads, earlier: Vector | None = None) -> Problem:
@@ -123,16 +126,18 @@ def _from_point(
     return jnp.where(unit > 0, balanced, d), jnp.where(unit > 0, power_of_two(unit), 0.0)
 
 
-def _balance(imbalance: Callable[[Vector], Vector], start: Vector, data: object) -> Vector:
+def _balance(
+    imbalance: Callable[[Vector], Vector], start: Vector, result: Callable[[Vector], Scaling]
+) -> Iteration:
     """Divide by the imbalance until that is small, after which a problem's factors stay put."""
     constants = constants_for(start.dtype)
 
-    def one_pass(state: tuple[Vector, Flag, Array]) -> tuple[Vector, Flag, Array]:
-        factors, going, passes = state
+    def one_pass(state: tuple[Vector, Array], going: Flag) -> tuple[tuple[Vector, Array], Flag]:
+        factors, passes = state
         excess = jnp.where(going[:, None], power_of_two(imbalance(factors)), 1.0)
         going = (jnp.maximum(excess, 1 / excess) > constants.balanced).any(-1)
-        going &= passes + 1 < constants.scaling_passes
-        return factors / excess, going, passes + 1
+        return (factors / excess, passes + 1), going & (passes + 1 < constants.scaling_passes)
 
-    state = start, jnp.ones(len(start), bool), jnp.int32(0)
-    return repeat(lambda state: state[1].any(), one_pass, state, data)[0]
+    # The first pass is always made, and is often the last.
+    first = one_pass((start, jnp.int32(0)), jnp.ones(len(start), bool))
+    return Iteration(first, one_pass, lambda state: result(state[0]))

@@ -75,15 +75,14 @@ def _settings(
 def _for_this_call(constants: Constants, size: int, options: Options) -> dict[str, float]:
     """The settings that depend on the options, or on the number of unknowns."""
     aim, second_pass = options.aim(constants), options.for_second_pass(constants)
-    paying_steps = round(constants.projected_steps_per_root * size**0.5)
     return {
         "tol": options.tol,
         "aim": aim,
-        "near_aim": constants.near_aim_factor * aim,
+        "near_aim": options.near_aim(constants),
         "second_pass_tol": second_pass.tol,
         "second_pass_aim": second_pass.aim(constants),
         "max_steps": options.max_steps,
         "last_steps": constants.last_steps(size),
-        "guess_steps": min(constants.projected_steps, paying_steps),
+        "guess_steps": constants.guess_steps(size),
         "most_violations": max(constants.pivoting_violations, int(constants.pivoting_share * size)),
     }

@@ -35,6 +35,8 @@ class Move(NamedTuple):
     status: Count
     # The state of the current main iteration, if asked for.
     entry: History | None
+    # Whether the candidate is worth a check. The last one always gets it.
+    due: Flag | bool = True
 
 
 class Algorithm(abc.ABC):
@@ -42,6 +44,8 @@ class Algorithm(abc.ABC):
 
     # Whether `tol` is the paper's absolute ε, and the last iterate is the answer.
     absolute: ClassVar[bool] = False
+    # Whether few candidates are `due`, so that the check is better left until the steps have ended.
+    screens: bool = False
 
     @abc.abstractmethod
     def start(

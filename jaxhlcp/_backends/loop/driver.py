@@ -1,12 +1,13 @@
 """The one loop. It steps a batch of problems until each has ended.
 
-Each trip takes one step of the algorithm, checks the candidate on the user's data, and keeps the
-best point so far.
+A step proposes a candidate, which is checked on the user's data, and the best point so far is kept.
+If the algorithm has a cheap test, the steps make an inner loop without the check. A problem whose
+candidate passes that test waits for the others, and most batches are then checked only once.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +18,27 @@ from jaxhlcp._base.types import Count, Flag, Number, Point, Vector
 from jaxhlcp._batch.chunks import Turn
 from jaxhlcp._batch.control import after, repeat, select
 from jaxhlcp._config.options import Options
+from jaxhlcp._problem.components import Components
 from jaxhlcp._problem.data import Data
 from jaxhlcp._problem.loads import Loads, find_loads
-from jaxhlcp._problem.scaled import Problem
-from jaxhlcp._problem.scaling import Analysis, scale
+from jaxhlcp._problem.scaling import Analysis, analyse, scale
 from jaxhlcp._problem.solution import RUNNING, History, Status
 from jaxhlcp._proof.absolute import check_absolute
 from jaxhlcp._proof.residual import Checked, check, verdict
+
+
+class Posed(NamedTuple):
+    """A batch, and what is found out about it once for all passes."""
+
+    data: Data
+    analysis: Analysis
+    loads: Loads
+
+    @classmethod
+    def of(cls, data: Data, components: Components | None = None) -> "Posed":
+        """Analyse the matrices, whose `components` may be known, and find the loads."""
+        analysis = analyse(data, components)
+        return cls(data, analysis, find_loads(data, analysis.components, analysis.scaling.row))
 
 
 class Pass(NamedTuple):
@@ -39,27 +54,34 @@ class Pass(NamedTuple):
     certify: Callable[[Vector], tuple[Flag, Vector]] | None = None
 
 
+class _Stepped(NamedTuple):
+    iterate: Any
+    steps: Count
+    factorizations: Count
+    move: Move | None
+
+
 class _Progress(NamedTuple):
     best: Checked
     status: Count
-    steps: Count
-    factorizations: Count
-    # How many steps have been taken since the algorithm converged within `tol`.
+    # How many checks have been made since the algorithm converged within `tol`.
     converged: Count
     stage: Count
     certificate: Vector
 
 
+_State = tuple[_Stepped, _Progress, History | None]
+
+
 def run(
-    data: Data, init: Point | None, analysis: Analysis, options: Options, turn: Turn, extra: Pass
+    posed: Posed, init: Point | None, options: Options, turn: Turn, extra: Pass
 ) -> tuple[Result, Number]:
-    """Solve the problems of a chunk, given the `analysis` of their matrices.
+    """Solve the problems of a chunk.
 
     Returns their results, of which a few may still be `RUNNING`, and their `Checked.merit`.
     """
-    data = data.with_own_b(len(turn.real))
-    loads = find_loads(data, analysis.components, analysis.scaling.row)
-    problem = scale(data, analysis, loads, extra.earlier)
+    data, loads = posed.data.with_own_b(len(turn.real)), posed.loads
+    problem = scale(data, posed.analysis, loads, extra.earlier)
     status = jnp.where(loads.valid & turn.real, RUNNING, jnp.int32(Status.INVALID_INPUT))
     if extra.convex is not None:
         status = jnp.where((status == RUNNING) & ~extra.convex, int(Status.NOT_CONVEX), status)
@@ -72,48 +94,74 @@ def run(
     zero, unknown = jnp.zeros_like(status), jnp.full_like(x[:, 0], jnp.inf)
     status = jnp.where(status == RUNNING, start_status, status)
     no_ray = jnp.zeros_like(x if extra.certify is None else jax.eval_shape(extra.certify, x)[1])
-    start = _Progress(
-        Checked(x, jnp.zeros_like(x), unknown, unknown), status, zero, zero, zero, zero, no_ray
-    )
+    start = _Progress(Checked(x, jnp.zeros_like(x), unknown, unknown), status, zero, zero, no_ray)
+    given = problem, init, status
 
-    def trip(state: tuple[Any, _Progress, History | None]) -> tuple[Any, _Progress, History | None]:
-        iterate, old, history = state
-        active = old.status == RUNNING
+    def step(old: _Stepped, active: Flag, always: Flag | bool) -> _Stepped:
         request = Request(active, old.factorizations, options.tol, options.record)
-        iterate, move = extra.algorithm.step(problem, iterate, request)
-        new = _judge(data, loads, problem, old, move, options, extra)
+        iterate, move = extra.algorithm.step(problem, old.iterate, request)
+        steps = old.steps + (active & move.begins).astype(jnp.int32)
+        count, reason = old.factorizations + active.astype(jnp.int32), move.status
+        if extra.limit is not None:
+            reason = jnp.where(count >= extra.limit, int(Status.STALLED), reason)
+        out_of_steps = (reason == RUNNING) & move.ends & (steps >= options.max_steps)
+        reason = jnp.where(out_of_steps, int(Status.STEP_LIMIT), reason)
+        due = active & (always | move.due | move.converged | (reason != RUNNING))
+        return _Stepped(iterate, steps, count, move._replace(status=reason, due=due))
+
+    def step_until_due(start: _Stepped, running: Flag, failed: Flag) -> _Stepped:
+        def goes_on(state: _Stepped) -> Flag:
+            return turn.goes_on(running & ~cast(Move, state.move).due, state.factorizations)
+
+        def trip(old: _Stepped) -> _Stepped:
+            active = running & ~cast(Move, old.move).due
+            return select(active, step(old, active, failed), old)
+
+        blank, no = jnp.zeros_like(x), jnp.zeros_like(running)
+        move = Move((blank, blank), zero, blank, no, no, no, zero + RUNNING, None, no)
+        return repeat(goes_on, trip, start._replace(move=move), given)
+
+    def checked_steps(state: _State) -> _State:
+        stepped, old, history = state
+        running = old.status == RUNNING
+        if extra.algorithm.screens:
+            # The cheap test has misjudged a problem that has failed a check, and is not asked again.
+            stepped = step_until_due(stepped, running, old.best.merit < jnp.inf)
+        else:
+            stepped = step(stepped, running, True)
+        move = cast(Move, stepped.move)
+        new = _judge(data, loads, problem.to_user(move.point), old, move, options, extra)
         if extra.certify is not None:
             latest = select(new.status == RUNNING, move.x * scaling.x, new.best.x)
             found, certificate = extra.certify(latest)
             status = jnp.where(found, int(Status.INFEASIBLE), new.status)
             new = new._replace(status=status, certificate=certificate)
         # The history is large, so it is written in place instead of being selected.
-        where = jnp.arange(len(active)), jnp.where(active, new.steps - 1, options.max_steps)
+        where = jnp.arange(len(running)), jnp.where(running, stepped.steps - 1, options.max_steps)
         history = jax.tree.map(lambda h, e: h.at[where].set(e, mode="drop"), history, move.entry)
-        return iterate, select(active, new, old), history
+        return stepped._replace(move=None), select(move.due, new, old), history
 
-    def unfinished(state: tuple[Any, _Progress, History | None]) -> Flag:
-        return turn.goes_on(state[1].status == RUNNING, state[1].factorizations)
+    def unfinished(state: _State) -> Flag:
+        return turn.goes_on(state[1].status == RUNNING, state[0].factorizations)
 
-    state = iterate, start, blank_history(x, options.recorded)
-    _, end, history = repeat(unfinished, trip, state, (problem, init, status))
-    best, counts = end.best, (end.status, end.steps, end.factorizations)
+    state = _Stepped(iterate, zero, zero, None), start, blank_history(x, options.recorded)
+    stepped, end, history = repeat(unfinished, checked_steps, state, given)
+    best, counts = end.best, (end.status, stepped.steps, stepped.factorizations)
     found = best.residual, end.certificate, history, scaling, end.stage
-    result = Result(best.x, best.s, *counts, *found)
-    return result, best.merit
+    return Result(best.x, best.s, *counts, *found), best.merit
 
 
 def _judge(
     data: Data,
     loads: Loads,
-    problem: Problem,
+    point: Point,
     old: _Progress,
     move: Move,
     options: Options,
     extra: Pass,
 ) -> _Progress:
-    """Check the candidate of a step, and decide whether the problem ends."""
-    point, tol, constants = problem.to_user(move.point), options.tol, data.constants
+    """Check the `point` of a move, and decide whether the problem ends."""
+    tol, constants = options.tol, data.constants
     if extra.algorithm.absolute:
         new = check_absolute(data, point)
         better = new.residual < jnp.inf
@@ -126,14 +174,11 @@ def _judge(
         converged = old.converged + (move.converged & (best.residual <= tol)).astype(jnp.int32)
         done = (best.merit <= options.aim(constants)) | (new.merit == tol)
         done |= converged > constants.patience
-    steps, factorizations = old.steps + move.begins.astype(jnp.int32), old.factorizations + 1
-    reason = move.status
-    if extra.limit is not None:
-        reason = jnp.where(factorizations >= extra.limit, int(Status.STALLED), reason)
-    out_of_steps = (reason == RUNNING) & move.ends & (steps >= options.max_steps)
-    reason = jnp.where(out_of_steps, int(Status.STEP_LIMIT), reason)
+        if extra.algorithm.screens:
+            # A further step would hold up the batch, and would only change the rounding errors.
+            done |= move.converged & (best.merit <= options.near_aim(constants))
     # An undecided problem counts as stalled, and so gets the second pass.
-    reason = jnp.where(done, int(Status.STALLED), reason)
+    reason = jnp.where(done, int(Status.STALLED), move.status)
     status = jnp.where(reason != RUNNING, verdict(best.residual, tol, reason, constants), RUNNING)
     stage = jnp.where(better, move.stage, old.stage)
-    return _Progress(best, status, steps, factorizations, converged, stage, old.certificate)
+    return _Progress(best, status, converged, stage, old.certificate)

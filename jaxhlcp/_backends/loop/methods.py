@@ -21,6 +21,6 @@ def algorithm_for(data: Data, options: Options) -> Algorithm:
         case Feasible():
             return FeasibleFullNewton(options.method)
         case _ if data.law.linear:
-            return PathAndVertices(data.constants.first_pass_starts)
+            return PathAndVertices(data.constants.first_pass_starts, screens=not options.record)
         case _:
             return SmoothingNewton(data.linear_solver)

@@ -7,19 +7,20 @@ from typing import cast
 import jax.numpy as jnp
 
 from jaxhlcp._backends.contract import Result
-from jaxhlcp._backends.loop.driver import Pass, run
+from jaxhlcp._backends.loop.driver import Pass, Posed, run
 from jaxhlcp._backends.loop.methods import algorithm_for
 from jaxhlcp._backends.loop.second_pass import second_pass
 from jaxhlcp._base.types import Flag, Number, Point
-from jaxhlcp._batch.axis import batch_size, expand
+from jaxhlcp._batch.axis import expand
 from jaxhlcp._batch.chunks import Turn, in_chunks
+from jaxhlcp._batch.platforms import by_platform
 from jaxhlcp._config.methods import HighOrder
 from jaxhlcp._config.options import Options
 from jaxhlcp._matrices.kkt.matrix import KKT
+from jaxhlcp._matrices.kkt.normal_equations import NormalEquations
 from jaxhlcp._matrices.sparse_matrix import SparseMatrix
 from jaxhlcp._problem.data import Data
 from jaxhlcp._problem.objective import is_convex
-from jaxhlcp._problem.scaling import Analysis, analyse
 from jaxhlcp._problem.solution import RUNNING, Status
 
 
@@ -27,42 +28,50 @@ def solve(blank: Result, data: Data, init: Point | None, options: Options) -> Re
     """Solve a batch with the loop."""
     data = dataclasses.replace(data, Q=data.Q.prepared())
     algorithm, constants = algorithm_for(data, options), data.constants
-    first, limit = data, None
-    # The paper's methods and a recorded path get no second try, and so the augmented system.
-    if isinstance(data.Q, KKT) and data.Q.sizes[0] and not (algorithm.absolute or options.record):
-        first = dataclasses.replace(data, Q=dataclasses.replace(data.Q, normal_equations=True))
-        limit = constants.normal_equations_steps
-    shared = analyse(data) if batch_size((data.Q, data.R)) == 1 and data.law.linear else None
     # The factors of a `linear_solver` are its own affair, and the loop holds only the matrix.
     held = (
-        first.Q.factor_size
+        data.Q.factor_size
         if data.linear_solver is None
         else cast(SparseMatrix, data.Q).data.shape[1]
     )
-    each, work = held * data.b.itemsize, functools.partial(_first, options, limit)
-    start, given = (blank, blank.residual), (first, init, shared)
-    result, merit = in_chunks(work, start, given, None, options.chunk_size, each)
+    # The paper's methods and a recorded path get no second try, and so the augmented system.
+    normal = isinstance(data.Q, KKT) and data.Q.sizes[0] > 0
+    normal &= not (algorithm.absolute or options.record)
+    if normal:
+        held = cast(KKT, data.Q).sizes[0] * data.b.shape[1]
+    posed, each = Posed.of(data), held * data.b.itemsize
+
+    def first_pass(on_cpu: bool) -> tuple[Result, Number]:
+        work, start = functools.partial(_first, options, normal, on_cpu), (blank, blank.residual)
+        return in_chunks(work, start, (posed, init), None, options.chunk_size, each)
+
+    result, merit = by_platform(lambda: first_pass(True), lambda: first_pass(False))
     if algorithm.absolute:
         return result
     if isinstance(options.method, HighOrder) and not options.method.second_pass:
         status = jnp.where(result.stalled, int(Status.NEEDS_SECOND_PASS), result.status)
         return result._replace(status=status)
     # The normal equations may have cost a solved QP digits that the augmented system keeps.
-    inexact = merit > constants.near_aim_factor * options.aim(constants)
-    inexact &= (result.status == int(Status.SOLVED)) & (limit is not None)
-    second = second_pass(result._replace(history=None), inexact, data, options, each)
+    inexact = merit > options.near_aim(constants)
+    inexact &= (result.status == int(Status.SOLVED)) & normal
+    second = second_pass(result._replace(history=None), inexact, posed, options, each)
     return second._replace(history=result.history)
 
 
 def _first(
     options: Options,
-    limit: int | None,
+    normal: bool,
+    on_cpu: bool,
     _: object,
-    given: tuple[Data, Point | None, Analysis | None],
+    given: tuple[Posed, Point | None],
     turn: Turn,
 ) -> tuple[tuple[Result, Number], Flag]:
-    data, init, shared = given
+    (posed, init), limit = given, None
+    data = posed.data
+    if normal:
+        Q = NormalEquations.of(cast(KKT, data.Q), inverted=not on_cpu)
+        posed = posed._replace(data=dataclasses.replace(data, Q=Q))
+        limit = data.constants.normal_equations_steps
     this_pass = Pass(algorithm_for(data, options), limit, is_convex(data.Q))
-    init = expand(init, len(turn.real))
-    result, merit = run(data, init, shared or analyse(data), options, turn, this_pass)
+    result, merit = run(posed, expand(init, len(turn.real)), options, turn, this_pass)
     return (result, merit), result.status == RUNNING

@@ -47,7 +47,9 @@ def refine(
             inverse = newton_matrix.factor(
                 pencil, constants.regularization, minimal=old.factorizations > 0
             )
-            u = newton_matrix.refined(pencil, inverse, scale.row * base[1], counted=True)
+            # Widened data have no singular value near δ, unless it is rounding.
+            passes = 2 if data.rounded_to else constants.refinement_passes
+            u = newton_matrix.refined(pencil, inverse, scale.row * base[1], counted=passes)
         else:
             u = data.linear_solver(pencil, (scale.row * base[1])[:, None])[:, 0]
         dx, ds = block_product(linear.of_x, u), -block_product(linear.of_s, u)

@@ -19,7 +19,8 @@ import numpy as np
 
 from jaxhlcp._backends.contract import Result
 from jaxhlcp._backends.loop import driver
-from jaxhlcp._backends.loop.certificates.auxiliary_lp import Task, is_original, pose
+from jaxhlcp._backends.loop.certificates.auxiliary_lp import Task, components_of, is_original, pose
+from jaxhlcp._backends.loop.driver import Posed
 from jaxhlcp._backends.loop.high_order.step import PathAndVertices
 from jaxhlcp._backends.loop.methods import algorithm_for
 from jaxhlcp._backends.loop.refinement import refine
@@ -27,16 +28,15 @@ from jaxhlcp._backends.stage import Stage
 from jaxhlcp._base.numbers import max_norm
 from jaxhlcp._base.types import Count, Flag, Number, Point, Vector
 from jaxhlcp._batch.chunks import Turn, in_chunks
-from jaxhlcp._batch.control import after, repeat, select
+from jaxhlcp._batch.control import after, branch, repeat, select
 from jaxhlcp._batch.platforms import in_float64_if_possible
 from jaxhlcp._config.options import Options
 from jaxhlcp._matrices.operator import MinusIdentity
 from jaxhlcp._problem.components import Components
 from jaxhlcp._problem.data import Data
 from jaxhlcp._problem.laws.bounds import Bounds
-from jaxhlcp._problem.loads import Loads, find_loads
+from jaxhlcp._problem.loads import Loads
 from jaxhlcp._problem.scaled import Problem
-from jaxhlcp._problem.scaling import analyse
 from jaxhlcp._problem.solution import Status
 from jaxhlcp._proof.rays import certify
 from jaxhlcp._proof.residual import check, verdict
@@ -56,52 +56,57 @@ class _Leftover(NamedTuple):
     feasible_point: tuple[Point, Number] | None
 
 
-_Work = Callable[[Options, _Leftover, Data, Turn], _Leftover]
+_Work = Callable[[Options, _Leftover, Posed, Flag], _Leftover]
 
 
-def second_pass(result: Result, inexact: Flag, data: Data, options: Options, each: int) -> Result:
+def second_pass(result: Result, inexact: Flag, posed: Posed, options: Options, each: int) -> Result:
     """Take up the stalled problems, and the solved QPs that are marked `inexact`.
 
     The factors of one problem in the first pass took `each` bytes.
     """
-    stalled = result.stalled
+    stalled, data = result.stalled, posed.data
     task = jnp.where(
         stalled, jnp.int32(_RETRY), jnp.where(inexact, jnp.int32(Task.RESCALED), _DONE)
     )
     point = (result.x, result.s), jnp.full_like(result.residual, jnp.inf)
     start = _Leftover(result, stalled, task, None if data.primal is None else point)
     run = functools.partial(_run, options, _LARGER * each)
-    return in_float64_if_possible(data.law.affine, run, start, data).result
+    return in_float64_if_possible(data.law.affine, run, start, posed).result
 
 
-def _run(options: Options, each: int, widen: bool, start: _Leftover, data: Data) -> _Leftover:
-    size = len(start.task)
+def _run(options: Options, each: int, widen: bool, start: _Leftover, posed: Posed) -> _Leftover:
+    size, data = len(start.task), posed.data
     most = -(-min(size, options.chunk_size or size) // _LARGER)
-
-    def queue(work: _Work, is_due: Callable[[_Leftover], Flag], state: _Leftover) -> _Leftover:
-        def turn(old: _Leftover, data: Data, turn: Turn) -> tuple[_Leftover, Flag]:
-            whole = Turn(turn.real, jnp.bool(False))
-            new = (_in_float64(work) if widen else work)(options, old, data, whole)
-            return new, is_due(new)
-
-        return in_chunks(turn, state, data, is_due(state), most, each)
-
-    def ready(state: _Leftover) -> Flag:
-        return ~state.unrefined & (state.task < _DONE)
-
-    def one_round(state: _Leftover) -> _Leftover:
-        state = queue(_refine, lambda state: state.unrefined, state)
-        if retries:
-            state = queue(_retry, lambda state: ready(state) & (state.task == _RETRY), state)
-        if not data.law.linear:
-            return state._replace(task=jnp.full_like(state.task, _DONE))
-        return queue(_solve_task, ready, state)
-
     # A QP needs no retry, since a task solves it again. With `record`, a retry would return a point
     # that the recorded path does not lead to.
     retries = widen and data.primal is None and not options.record
     start = start if retries else start._replace(task=jnp.maximum(start.task, int(Task.PHASE_ONE)))
-    return repeat(lambda state: (state.unrefined | ready(state)).any(), one_round, start, data)
+
+    def pending(state: _Leftover) -> Flag:
+        return state.unrefined | (state.task < (_DONE if data.law.linear else int(Task.PHASE_ONE)))
+
+    def earliest(options: Options, old: _Leftover, posed: Posed, real: Flag) -> _Leftover:
+        """One kind of work, for the problems of the chunk that are due for it."""
+
+        def do(work: _Work, due: Flag, *later: Any) -> _Leftover:
+            def done() -> _Leftover:
+                return select(due & real, work(options, old, posed, due & real), old)
+
+            return branch((due & real).any(), done, lambda: do(*later), posed) if later else done()
+
+        kinds = [_refine, old.unrefined]
+        kinds += [_retry, old.task == _RETRY] if retries else []
+        return do(*kinds, *([_solve_task, real] if data.law.linear else []))
+
+    def turn(old: _Leftover, posed: Posed, turn: Turn) -> tuple[_Leftover, Flag]:
+        new = (_in_float64(earliest) if widen else earliest)(options, old, posed, turn.real)
+        return new, pending(new)
+
+    def drain(state: _Leftover) -> _Leftover:
+        return in_chunks(turn, state, posed, pending(state), most, each)
+
+    # This loop runs at most once. Unlike a branch, it costs no copies if it is skipped.
+    return repeat(lambda state: pending(state).any(), drain, start, posed)
 
 
 def _in_float64(work: _Work) -> _Work:
@@ -110,9 +115,10 @@ def _in_float64(work: _Work) -> _Work:
     def cast(tree: Any, dtype: type) -> Any:
         return jax.tree.map(lambda v: v.astype(dtype) if v.dtype.kind == "f" else v, tree)
 
-    def widened(options: Options, old: _Leftover, data: Data, turn: Turn) -> _Leftover:
-        wide = dataclasses.replace(cast(data, np.float64), rounded_to=np.float32)
-        new = cast(work(options, cast(old, np.float64), wide, turn), np.float32)
+    def widened(options: Options, old: _Leftover, posed: Posed, real: Flag) -> _Leftover:
+        data, wide = posed.data, cast(posed, np.float64)
+        wide = wide._replace(data=dataclasses.replace(wide.data, rounded_to=np.float32))
+        new = cast(work(options, cast(old, np.float64), wide, real), np.float32)
         # Rounding the point adds up to eps/2 of each row's terms to its residual.
         result, constants = new.result, data.constants
         residual, solved = jnp.maximum(result.residual, constants.eps / 2), _is_solved(result)
@@ -144,11 +150,10 @@ def _prices(data: Data, components: Components, loads: Loads) -> Vector:
     return jnp.where(largest > 0, largest, 1.0) / loads.norms
 
 
-def _refine(options: Options, old: _Leftover, data: Data, turn: Turn) -> _Leftover:
+def _refine(options: Options, old: _Leftover, posed: Posed, due: Flag) -> _Leftover:
     result = old.result
-    loads = find_loads(data, analyse(data).components, result.scaling.row)
     point = result.x, result.s
-    checked, count = refine(data, loads, result.scaling, point, turn.real, options.tol)
+    checked, count = refine(posed.data, posed.loads, result.scaling, point, due, options.tol)
     solved, status = checked.residual <= options.tol, jnp.full_like(count, Status.SOLVED)
     refined = result._replace(x=checked.x, s=checked.s, residual=checked.residual, status=status)
     result = select(solved, refined, result)._replace(factorizations=result.factorizations + count)
@@ -156,10 +161,10 @@ def _refine(options: Options, old: _Leftover, data: Data, turn: Turn) -> _Leftov
     return old._replace(result=result, unrefined=jnp.zeros_like(solved), task=task)
 
 
-def _retry(options: Options, old: _Leftover, data: Data, turn: Turn) -> _Leftover:
+def _retry(options: Options, old: _Leftover, posed: Posed, due: Flag) -> _Leftover:
     """The first pass again, from the point that it ended on."""
-    first, this_pass = old.result, driver.Pass(algorithm_for(data, options))
-    found, _ = driver.run(data, (first.x, first.s), analyse(data), options, turn, this_pass)
+    first, this_pass = old.result, driver.Pass(algorithm_for(posed.data, options))
+    found, _ = driver.run(posed, (first.x, first.s), options, Turn(due), this_pass)
     better = found.residual < first.residual
     count, solved = first.factorizations + found.factorizations, _is_solved(found)
     stalled = jnp.where(found.status == int(Status.STEP_LIMIT), first.status, found.status)
@@ -168,23 +173,23 @@ def _retry(options: Options, old: _Leftover, data: Data, turn: Turn) -> _Leftove
     return old._replace(result=result, unrefined=better & ~solved, task=task)
 
 
-def _solve_task(options: Options, old: _Leftover, data: Data, turn: Turn) -> _Leftover:
+def _solve_task(options: Options, old: _Leftover, posed: Posed, due: Flag) -> _Leftover:
     """Solve one `Task` for each problem, with the same loop and the same checks."""
-    (result, _, task, feasible_point), primal, constants = old, data.primal, data.constants
+    (result, _, task, feasible_point), (data, (_, components), loads) = old, posed
+    primal, constants = data.primal, data.constants
     misjudged = max_norm(result.x / result.scaling.x) > constants.rescaled_solution
     task = jnp.where((task == int(Task.RESCALED)) & ~misjudged, int(Task.ORIGINAL), task)
     again, descent = is_original(task), task == int(Task.DESCENT)
-    least, components = task == int(Task.LEAST_VIOLATION), analyse(data).components
-    problem = Problem.scaled(data, result.scaling)
-    loads = find_loads(data, components, result.scaling.row)
+    least, problem = task == int(Task.LEAST_VIOLATION), Problem.scaled(data, result.scaling)
     M, box, original = pose(problem.system, problem.box, task, _prices(data, components, loads))
     smoothing = None
     if data.smoothing is not None and primal is not None:
         smoothing = jnp.where(again, data.smoothing, 0.0)
-    # Without `after`, XLA hoists a lone problem's first guess out of the loop, and computes it even
-    # if no problem needs the second pass.
+    # Without `after`, XLA hoists a lone problem's set-up out of the loop, and computes it even if no
+    # problem needs the second pass.
     b, law = after(task, box.b), Bounds(box.lb, box.ub, two_sided=True)
     auxiliary = Data(M, MinusIdentity(), b, law, smoothing)
+    auxiliary = Posed.of(auxiliary, components_of(components, problem.system))
 
     def look_for_ray(x: Vector) -> tuple[Flag, Vector]:
         is_ray, certificate = certify(problem, loads, x[:, original], descent)
@@ -197,7 +202,7 @@ def _solve_task(options: Options, old: _Leftover, data: Data, turn: Turn) -> _Le
         earlier = jnp.pad(earlier, ((0, 0), (0, b.shape[1] - earlier.shape[1])))
     algorithm = PathAndVertices(constants.second_pass_starts)
     this_pass = driver.Pass(algorithm, earlier=earlier, certify=look_for_ray)
-    found, merit = driver.run(auxiliary, None, analyse(auxiliary), strict, turn, this_pass)
+    found, merit = driver.run(auxiliary, None, strict, Turn(due), this_pass)
     y, proven = found.x[:, original], found.status == int(Status.INFEASIBLE)
     status, next_task, unrefined = found.status, jnp.full_like(task, _DONE), jnp.zeros_like(proven)
 

@@ -1,9 +1,8 @@
-"""Two ways to factor a dense QP's Newton matrix. The work of both is linear in the inequalities.
+"""The augmented system of a dense QP's Newton matrix. Its work is linear in the inequalities.
 
 A multiplier couples only to x, so it can be eliminated. That adds dᵢ·cᵢcᵢᵀ to P, where cᵢ is its
 row and dᵢ its multiplier over its slack, which grows without bound if the constraint is active.
-The normal equations eliminate all multipliers, which is quick but loses digits as d grows. The
-augmented system keeps those with a large d.
+So those with a large d are kept.
 """
 
 from typing import cast
@@ -26,46 +25,6 @@ def kept_inequalities(kkt: Blocks) -> int:
     """How many inequalities the augmented system keeps."""
     n, m, _ = kkt.sizes
     return min(m, constants_for(kkt.G.data.dtype).kept_per_variable * n)
-
-
-def normal_equations(kkt: Blocks, pencil: Pencil) -> Inverse:
-    """Eliminate all constraints, with their weights capped, and take a Cholesky factor."""
-    scale, w, constants = pencil.system.scaling, pencil.w, constants_for(pencil.w.x.dtype)
-    n = kkt.sizes[0]
-    # With this root on both sides the matrix is symmetric. It is not quite zero, so that it can be
-    # divided by.
-    root = jnp.maximum(jnp.sqrt(w.x[:, :n]), constants.eps)
-    d = jnp.sqrt(scale.row) * jnp.sqrt(scale.x)
-    columns = d[:, :n] * root
-    reciprocal = 1 / jnp.maximum(w.s, constants.normal_equations_regularization)
-    parts = (kkt.split(vector)[1:] for vector in (d, w.x, reciprocal))
-    rows = [each for each in zip((kkt.G, kkt.A), *parts, strict=True) if each[1].shape[1]]
-
-    matrix = diagonal_matrix(w.s[:, :n])
-    if kkt.P is not None:
-        matrix += columns[:, :, None] * kkt.P.data * columns[:, None, :]
-    for C, d_C, w_C, r_C in rows:
-        B = (d_C * jnp.sqrt(w_C * r_C))[:, :, None] * C.data * columns[:, None, :]
-        matrix += jnp.matmul(B.mT, B, precision=EXACT)
-    # Rounding must not make a pivot negative. The transpose has the layout that LAPACK wants.
-    matrix *= 1 + diagonal_matrix(jnp.full_like(root[:1], constants.roundoff))
-    factor = lax.linalg.cholesky(matrix.mT, symmetrize_input=False)
-
-    def inverse(rhs: Vector) -> Vector:
-        of_x, *of_rows = (part for part in kkt.split(rhs) if part.shape[1])
-        t = root * of_x
-        for (C, d_C, w_C, r_C), part in zip(rows, of_rows, strict=True):
-            t -= columns * C.transpose().matvec(d_C * w_C * r_C * part)
-        t = lax.linalg.triangular_solve(factor, t[..., None], left_side=True, lower=True)
-        t = lax.linalg.triangular_solve(factor, t, left_side=True, lower=True, transpose_a=True)
-        x = columns * t[..., 0]
-        multipliers = (
-            r_C * (part + d_C * C.matvec(x))
-            for (C, d_C, _, r_C), part in zip(rows, of_rows, strict=True)
-        )
-        return jnp.concatenate([t[..., 0] / root, *multipliers], axis=1)
-
-    return inverse
 
 
 def augmented_system(pencil: Pencil, row_weights: Vector | None) -> Inverse:

@@ -21,14 +21,10 @@ from jaxhlcp._matrices.pencil import Pencil, Term
 class KKT(Blocks, SaddlePoint):
     """The matrix of a dense QP's optimality conditions."""
 
-    # Which of the two factorizations `factor` takes. The other is the augmented system.
-    normal_equations: bool = dataclasses.field(default=False, metadata={"static": True})
-
     @property
     def factor_size(self) -> int:
         n, m, p = self.sizes
-        kept = 0 if self.normal_equations else p + factors.kept_inequalities(self)
-        return (n + kept) ** 2 + (m + p) * n
+        return (n + p + factors.kept_inequalities(self)) ** 2 + (m + p) * n
 
     def prepared(self) -> "KKT":
         return dataclasses.replace(self, given_P=self.P, symmetric=True)
@@ -38,8 +34,6 @@ class KKT(Blocks, SaddlePoint):
         return self.row_max(x)
 
     def factor(self, pencil: Pencil, row_weights: Vector | None = None) -> Inverse:
-        if self.normal_equations:
-            return factors.normal_equations(self, pencil)
         return factors.augmented_system(pencil, row_weights)
 
     @property

@@ -25,6 +25,7 @@ from jaxhlcp._base.types import Count, Flag, Vector
 from jaxhlcp._batch.control import select
 from jaxhlcp._matrices.matrix import Matrix, Placed, SaddlePoint
 from jaxhlcp._matrices.pencil import Pencil, Scaling, System, Term, Weights
+from jaxhlcp._problem.components import Components
 from jaxhlcp._problem.intervals import Box
 
 
@@ -79,6 +80,16 @@ def pose(system: System, box: Box, task: Count, prices: Vector) -> Auxiliary:
     )
     M = system.Q.interleaved(blocks, len(parts))
     return Auxiliary(M, Box(*vectors), slice(0, None, len(parts)))
+
+
+def components_of(original: Components, system: System) -> Components:
+    """Each unknown of an auxiliary problem lies in the component that it comes from."""
+    rows, columns, connected = original
+    if isinstance(system.Q, SaddlePoint):
+        labels = concatenate([rows, rows[:, : system.Q.hessian_order]])
+    else:
+        labels = jnp.stack([rows, columns, columns][: 2 if system.R.explicit else 3], axis=2)
+    return Components(*[labels.reshape(len(labels), -1)] * 2, connected)
 
 
 def _for_program(

@@ -11,29 +11,21 @@ from jaxtyping import Array
 from jaxhlcp._base.numbers import concatenate
 from jaxhlcp._base.types import Vector
 from jaxhlcp._batch.control import tie
-from jaxhlcp._batch.platforms import by_platform
 from jaxhlcp._config.constants import constants_for
 from jaxhlcp._matrices.dense import EXACT, Dense, diagonal_matrix
-from jaxhlcp._matrices.diagonal import Diagonal
-from jaxhlcp._matrices.kkt.blocks import Blocks
+from jaxhlcp._matrices.kkt.normal_equations import NormalEquations
 from jaxhlcp._matrices.pencil import Scaling
 from jaxhlcp._problem.intervals import Box
 
 
-def guess(kkt: Blocks, scale: Scaling, box: Box) -> Vector | None:
+def guess(kkt: NormalEquations, scale: Scaling, box: Box) -> Vector | None:
     """x − s for the optimality conditions, where it is likely to be right."""
-    (n, m, p), P = kkt.sizes, kkt.P
-    if P is None or m + p > constants_for(box.b.dtype).admm_most_rows * n:
+    (n, m, p), P, constants = kkt.sizes, kkt.P, constants_for(box.b.dtype)
+    if P is None or m + p > constants.admm_most_rows * n:
         return None
-    # A GPU waits for its slowest problem, and in a large batch some guess is always wrong.
-    return by_platform(lambda: _splitting(kkt, P, scale, box), lambda: box.b * jnp.nan)
-
-
-def _splitting(kkt: Blocks, P: Dense | Diagonal, scale: Scaling, box: Box) -> Vector:
-    n, constants = kkt.sizes[0], constants_for(box.b.dtype)
     columns = scale.x[:, None, :n]
     H = scale.row[:, :n, None] * P.data * columns
-    C = scale.row[:, n:, None] * concatenate([kkt.G.data, kkt.A.data]) * columns
+    C = scale.row[:, n:, None] * kkt.C.data * columns
     # The bounds of a multiplier tell on which sides its row is limited.
     low = jnp.where(kkt.primal, box.lb, jnp.where(box.lb < 0, -box.b, -jnp.inf))
     high = jnp.where(kkt.primal, box.ub, jnp.where(box.ub > 0, -box.b, jnp.inf))

@@ -4,7 +4,7 @@ from jaxhlcp._backends.loop.guesses import admm, penalty, projected_gradient
 from jaxhlcp._base.types import Vector
 from jaxhlcp._matrices.band_matrix import BandMatrix
 from jaxhlcp._matrices.dense import Dense
-from jaxhlcp._matrices.kkt.matrix import KKT
+from jaxhlcp._matrices.kkt.normal_equations import NormalEquations
 from jaxhlcp._problem.scaled import Problem
 
 
@@ -14,7 +14,8 @@ def first_guess(problem: Problem) -> Vector | None:
     match system.Q:
         case Dense() if system.R.explicit:
             return projected_gradient.guess(system, box)
-        case KKT(normal_equations=True):
+        case NormalEquations(inverted=False):
+            # A GPU waits for its slowest problem, and in a large batch some guess is always wrong.
             return admm.guess(system.Q, system.scaling, box)
         case BandMatrix():
             return penalty.guess(system, box)

@@ -18,20 +18,22 @@ from jaxhlcp._problem.intervals import Box
 def guess(system: System, box: Box) -> Vector:
     """x − s after a fixed number of steps."""
 
-    def step(state: tuple[Vector, Vector, Number]) -> tuple[Vector, Vector, Number]:
-        x, s, length = state
+    constants = constants_for(box.b.dtype)
+
+    def step(state: tuple[Vector, Vector, Number, Number]) -> tuple[Vector, Vector, Number, Number]:
+        x, s, curvature, square = state
+        length = jnp.where(curvature > 0, curvature / square, 0.5)
         new_x = jnp.clip(x - length[:, None] * s, box.lb, box.ub)
         # With R = −I, this is Mx − b.
         new_s = system.apply(new_x, box.b)
         dx = new_x - x
         ds = jnp.where(dx == 0, 0.0, new_s - s)
-        curvature, square = sums(dx * ds, ds * ds)
-        return new_x, new_s, jnp.where(curvature > 0, curvature / square, length)
+        return new_x, new_s, *sums(dx * ds, ds * ds)
 
-    x = jnp.clip(0.0, box.lb, box.ub)
     # With s = 0 the first step leaves x where it is, and only evaluates s.
-    start = tie((x, jnp.zeros_like(x), jnp.full_like(x[:, 0], 0.5)), box)
+    x, zero = jnp.clip(0.0, box.lb, box.ub), jnp.zeros_like(box.b)
+    start = tie((x + zero, zero, zero[:, 0], zero[:, 0]), box)
     # Two steps at a time need no copy of the state.
-    pairs = constants_for(x.dtype).projected_steps // 2
-    x, s, _ = lax.fori_loop(0, pairs, lambda _, state: step(step(state)), start)
+    pairs = constants.guess_steps(x.shape[1]) // 2
+    x, s, *_ = lax.fori_loop(0, pairs, lambda _, state: step(step(state)), start)
     return x - s

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxhlcp._backends.loop.newton import Iterate
+from jaxhlcp._base.numbers import row_totals
 from jaxhlcp._base.types import Number, Sides
 from jaxhlcp._batch.control import select
 from jaxhlcp._problem.scaled import Problem
@@ -20,12 +21,12 @@ from jaxhlcp._problem.scaled import Problem
 ORDER = 3
 
 
-def excess(problem: Problem, point: Iterate) -> tuple[Sides, Number]:
-    """How far each product lies above its target, and the mean μ of that."""
+def excess(problem: Problem, point: Iterate) -> Sides:
+    """How far each product lies above its target."""
     products = point.gap * point.z
-    if problem.target is not None:
-        products = jnp.where(problem.bounded, products - problem.target[:, None], 0.0)
-    return products, jnp.maximum(products.sum((1, 2)) / problem.pairs, 0.0)
+    if problem.target is None:
+        return products
+    return jnp.where(problem.bounded, products - problem.target[:, None], 0.0)
 
 
 def product_change(terms: list[Iterate], products: Sides, mu: Number) -> Sides:
@@ -49,29 +50,25 @@ def longest_step(
         dtype,
     )
 
-    # The trials lie along the last axis, where they fill a CPU's vectors whatever n is.
+    # The axes are those of the batch, the trials and the pairs.
+    def flat(sides: Sides) -> Array:
+        return sides.reshape(len(sides), 1, -1)
+
     def along(start: Sides, series: list[Sides]) -> Array:
-        steps = (series[k][..., None] * powers[k][None, None, None] for k in range(ORDER))
-        return sum(steps, start[..., None])
+        return sum((flat(series[k]) * powers[k][None, :, None] for k in range(ORDER)), flat(start))
 
     gap = along(point.gap, [term.gap for term in terms])
     ratio = gap * along(point.z, [term.z for term in terms])
     ceiling = (mu * problem.pairs)[:, None] * np.minimum(1, constants.lag * (1 - thetas))[None]
     if problem.target is not None:
         remaining = (1 - thetas[None]) * mu[:, None]
-        ratio /= problem.target[:, None, :, None] + remaining[:, None, None]
+        ratio /= flat(problem.target[:, None] + 0 * point.z) + remaining[..., None]
         rise = np.minimum(1 / (1 - thetas[None]), constants.lag)
         ceiling = problem.pairs[:, None] * jnp.where(problem.smoothed[:, None], constants.lag, rise)
-    bounded = problem.bounded[..., None]
-    least, total = lax.reduce(
-        (
-            jnp.where(bounded, jnp.where(gap > 0, ratio, -1.0), jnp.inf),
-            jnp.where(bounded, ratio, 0.0),
-        ),
-        (np.array(np.inf, dtype), np.zeros((), dtype)),
-        # This comparison skips NaN, which the sum shows, and is quicker than `min`.
-        lambda a, b: (lax.select(b[0] < a[0], b[0], a[0]), a[1] + b[1]),
-        (1, 2),
+    bounded = flat(problem.bounded)
+    inside = jnp.where((gap > 0) & (ratio > 0), ratio, 0.0)
+    least, total = row_totals(
+        least=[jnp.where(bounded, inside, jnp.inf)], summed=[jnp.where(bounded, ratio, 0.0)]
     )
     share = np.maximum(constants.neighbourhood * thetas, constants.least_neighbourhood)[None]
     centered = least >= share * total / problem.pairs[:, None]

@@ -13,10 +13,11 @@ from jaxtyping import Array
 from jaxhlcp._backends.loop import newton
 from jaxhlcp._backends.loop.high_order import arc, vertex
 from jaxhlcp._backends.loop.newton import Iterate
-from jaxhlcp._base.numbers import max_norm
+from jaxhlcp._base.numbers import row_totals
 from jaxhlcp._base.types import Count, Flag, Number, SideMask
-from jaxhlcp._batch.control import select
+from jaxhlcp._batch.control import decided, select
 from jaxhlcp._config.constants import Start
+from jaxhlcp._problem.intervals import side_sum
 from jaxhlcp._problem.scaled import Problem
 from jaxhlcp._problem.solution import History
 
@@ -32,6 +33,8 @@ class Path(NamedTuple):
     # The bounds that the last step predicts to be active.
     active: SideMask
     rho: Number
+    # The mean excess of the products over their targets.
+    mu: Number
     # The length of the last step, and the share of the first residual that is left.
     theta: Number
     nu: Number
@@ -53,18 +56,25 @@ def start(problem: Problem, plan: Starts, starts: Count, hint: Number | float = 
         # A row whose slack is far above ρ starts with that slack, and with a gap to match.
         gap = jnp.minimum(gap, product / abs(problem.b))
     point, zero = newton.centered(problem, gap, product), jnp.zeros_like(rho)
-    return Path(
-        point, point.z < 0, rho, zero, zero + 1, zero + jnp.inf, jnp.zeros_like(starts), starts
-    )
+    mu, steps = rho**2, jnp.zeros_like(starts)
+    return Path(point, point.z < 0, rho, mu, zero, zero + 1, zero + jnp.inf, steps, starts)
 
 
-def advance(problem: Problem, plan: Starts, path: Path, terms: list[Iterate]) -> tuple[Path, Flag]:
-    """Step along the arc, and decide whether to try vertex steps from there."""
+def advance(
+    problem: Problem, plan: Starts, path: Path, terms: list[Iterate], tol: float
+) -> tuple[Path, Flag, Flag]:
+    """Step along the arc. Decide whether to try vertex steps from there, and whether to check."""
     constants, rho = problem.constants, path.rho
-    point, theta = arc.longest_step(problem, path.point, terms, arc.excess(problem, path.point)[1])
-    mu, nu = arc.excess(problem, point)[1], path.nu * (1 - theta)
+    point, theta = arc.longest_step(problem, path.point, terms, path.mu)
+    active = vertex.active_sides(problem, path.point, point)
+    x = point.x if problem.system.R.explicit else point.x + point.z[:, 0]
+    flips = side_sum((active != path.active).astype(jnp.int32))
+    size, natural, total, changed = row_totals(
+        largest=[abs(x), abs(side_sum(jnp.minimum(point.gap, point.z)))],
+        summed=[side_sum(arc.excess(problem, point)), flips],
+    )
+    mu, nu = jnp.maximum(total / problem.pairs, 0.0), path.nu * (1 - theta)
     short = (theta < constants.short_step) | (nu < constants.least_nu)
-    size = max_norm(point.x if problem.system.R.explicit else point.x + point.z[:, 0])
     outgrown = (
         (theta < constants.slow_step)
         & (size > constants.outgrown + constants.outgrown_growth * rho)
@@ -73,18 +83,23 @@ def advance(problem: Problem, plan: Starts, path: Path, terms: list[Iterate]) ->
     short_steps = jnp.where(
         outgrown, constants.stall_steps, jnp.where(short, path.short_steps + 1, 0)
     )
-    active = vertex.active_sides(problem, path.point, point)
     near = nu * rho < constants.settled_residual
-    settled = ((active == path.active).all((1, 2)) & near) | (mu < constants.small_mu)
+    settled = ((changed == 0) & near) | (mu < constants.small_mu)
     trying = settled & (mu < constants.retry_fall * path.tried_mu) & ~problem.smoothed & ~outgrown
     tried_mu = jnp.where(trying, mu, path.tried_mu)
-    return Path(point, active, rho, theta, nu, tried_mu, short_steps, path.starts), trying
+    error = jnp.maximum(nu * rho, jnp.where(problem.smoothed, 0.0, natural))
+    # A start that has stalled will get no further, and so is checked if it is anywhere near.
+    stalled = ~outgrown & (short_steps >= constants.stall_steps)
+    error /= tol * (1 + size)
+    due = (error <= constants.aim_share) | (stalled & (error <= constants.nearly))
+    return Path(point, active, rho, mu, theta, nu, tried_mu, short_steps, path.starts), trying, due
 
 
 def restarted(problem: Problem, plan: Starts, path: Path, allowed: Flag) -> Path:
     """Go to the next start wherever this one has stalled."""
     stalled = allowed & (path.short_steps >= problem.constants.stall_steps)
-    return select(stalled, start(problem, plan, path.starts + 1), path)
+    stalled, starts = decided((stalled, path.starts + 1))
+    return select(stalled, start(problem, plan, starts), path)
 
 
 def history_entry(problem: Problem, path: Path) -> History:

@@ -18,7 +18,7 @@ from jaxhlcp._backends.loop.high_order.vertex import Search
 from jaxhlcp._backends.loop.newton import Iterate
 from jaxhlcp._backends.stage import Stage
 from jaxhlcp._base.numbers import max_norm
-from jaxhlcp._base.types import Count, Point, Vector
+from jaxhlcp._base.types import Count, Flag, Point, Vector
 from jaxhlcp._batch.control import if_any, select
 from jaxhlcp._matrices.matrix import Inverse
 from jaxhlcp._matrices.pencil import Pencil, Weights
@@ -39,14 +39,15 @@ class PathAndVertices(Algorithm):
     """The algorithm of `HighOrder`, with the starts of one of the two passes."""
 
     plan: path.Starts
+    screens: bool = False
 
     def start(
         self, problem: Problem, init: Point | None, record: bool
     ) -> tuple[_State, Vector, Count]:
         zero, system = jnp.zeros(len(problem.b), jnp.int32), problem.system
         guess = None if init is None else _warm_guess(problem, init)
-        # A record is to show the path, which a good guess would skip.
-        if guess is None and not record:
+        # A record is to show the path, which a good guess would skip. The second pass has none.
+        if guess is None and not record and self.plan[0].eager:
             guess = first_guess(problem)
         # If x = 0 is a solution, it is the guess: no other point has a small relative residual.
         slack = ~problem.box.is_violated(problem.b, 0.0) & system.R.explicit
@@ -68,22 +69,22 @@ class PathAndVertices(Algorithm):
         inverse = newton_matrix.factor(
             Pencil(problem.system, w), problem.constants.regularization, minimal
         )
-        terms, corner = _solves(problem, state, base, w, inverse)
+        terms, corner, residuals = _solves(problem, state, base, w, inverse)
 
         last = old.starts == path.STARTS
-        searched, clean = vertex.advance(problem, search, corner, last)
+        searched, clean, exact = vertex.advance(problem, search, corner, residuals, last, request.tol)
 
-        def follow() -> tuple[_State, Point]:
-            moved, trying = path.advance(problem, self.plan, old, terms)
+        def follow() -> tuple[_State, Point, Flag]:
+            moved, trying, due = path.advance(problem, self.plan, old, terms, request.tol)
             guess = vertex.guess_from_path(problem, moved.point, moved.active)
             point = newton.as_point(
                 problem, moved.point, problem.smoothed[:, None].astype(w.x.dtype)
             )
-            return _State(moved, vertex.new_search(trying, guess), guessed), point
+            return _State(moved, vertex.new_search(trying, guess), guessed), point, due
 
-        otherwise = _State(old, searched, guessed), corner
+        otherwise = _State(old, searched, guessed), corner, exact
         followed = if_any(request.active & ~search.on, follow, otherwise)
-        (new, next_search, _), point = select(search.on, otherwise, followed)
+        (new, next_search, _), point, due = select(search.on, otherwise, followed)
         entry = path.history_entry(problem, new) if request.record else None
 
         x = select(search.on, corner[0], new.point.x)
@@ -102,9 +103,10 @@ class PathAndVertices(Algorithm):
             x=x,
             begins=~search.on | last | (request.factorizations == 0),
             ends=~next_search.on | last,
-            converged=jnp.where(search.on, clean, old.nu < problem.constants.path_end),
+            converged=jnp.where(search.on, exact, old.nu < problem.constants.path_end),
             status=jnp.where(given_up, jnp.int32(Status.STALLED), RUNNING),
             entry=entry,
+            due=due,
         )
 
 
@@ -123,18 +125,19 @@ def _warm_guess(problem: Problem, init: Point) -> Vector:
 
 def _solves(
     problem: Problem, state: _State, base: Point, w: Weights, inverse: Inverse
-) -> tuple[list[Iterate], Point]:
-    """The terms of the arc, and their sum with `base`.
+) -> tuple[list[Iterate], Point, list[Vector]]:
+    """The terms of the arc, and their sum with `base`, and the right-hand sides of the solves.
 
     Each solve starts from what the sum so far leaves of the equations, and so refines the last.
     """
     point, searching = state.path.point, state.search.on
-    products, mu = arc.excess(problem, point)
-    (x, s), gaps, terms = base, newton.gap_residual(problem, point), []
+    products, mu = arc.excess(problem, point), state.path.mu
+    (x, s), gaps, terms, residuals = base, newton.gap_residual(problem, point), [], []
     for _ in range(arc.ORDER):
         change = arc.product_change(terms, products, mu)
         s += jnp.where(searching[:, None], 0.0, newton.known_part(problem, point, gaps, change))
-        u = inverse(problem.equation_residual(x, s))
+        residuals.append(problem.equation_residual(x, s))
+        u = inverse(residuals[-1])
         terms.append(newton.direction(problem, point, gaps, change, w.x * u))
         x, s, gaps = x + w.x * u, s - w.s * u, jnp.zeros_like(gaps)
-    return terms, (x, s)
+    return terms, (x, s), residuals

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxhlcp._backends.loop.newton import Iterate
+from jaxhlcp._base.numbers import row_totals
 from jaxhlcp._base.types import Count, Flag, Mask, Point, SideMask, Vector
-from jaxhlcp._batch.control import select
+from jaxhlcp._batch.control import decided, select
 from jaxhlcp._matrices.pencil import Weights
 from jaxhlcp._problem.scaled import Problem
 
@@ -37,27 +38,38 @@ def new_search(on: Flag, guess: Vector, fewest: int = 0) -> Search:
     return Search(on, zero > 0, guess, zero + fewest, zero, zero)
 
 
-def advance(problem: Problem, search: Search, vertex: Point, last: Flag) -> tuple[Search, Flag]:
-    """Flip what the `vertex` violates, and say whether that was nothing.
+def advance(
+    problem: Problem, search: Search, vertex: Point, residuals: list[Vector], last: Flag, tol: float
+) -> tuple[Search, Flag, Flag]:
+    """Flip what the `vertex` violates. Say whether that was nothing, and whether it is exact too.
+
+    It is if the `residuals` of its refinement, extrapolated by one step, have reached the aim.
 
     The `last` search, after every start has stalled, goes on even if the violations do not fall.
     """
-    constants = problem.constants
-    wrong, size = violations(problem, search.guess, vertex), problem.b.shape[1]
-    count, tries, dtype = wrong.sum(-1, dtype=jnp.int32), search.tries + 1, problem.b.dtype
+    constants, size, dtype = problem.constants, problem.b.shape[1], problem.b.dtype
+    excess = violations(problem, search.guess, vertex)
+    measured = vertex[0], jnp.maximum(excess, 0.0), *residuals[-2:]
+    largest, worst, before, latest = row_totals(largest=[abs(each) for each in measured])
+    wrong = ~(excess <= constants.noise * constants.eps * largest[:, None])
+    index, tries = jnp.arange(size, dtype=jnp.int32)[None], search.tries + 1
+    first, count = row_totals(
+        least=[jnp.where(wrong, index, size)], summed=[wrong.astype(jnp.int32)]
+    )
     fewest = jnp.where(last & (search.tries == 0), size, search.fewest)
     since_fewest = jnp.where(count < fewest, 0, search.since_fewest + 1)
     falling = count.astype(dtype) < constants.quick_fall * search.fewest.astype(dtype)
     few = (count <= constants.few_violations) & (tries < constants.few_tries)
     few &= (tries == 1) | (count <= fewest)
     on = jnp.where(last, tries < constants.last_steps(size), falling | few)
-    index = jnp.arange(size, dtype=jnp.int32)[None]
-    first = index == jnp.where(wrong, index, size).min(-1, keepdims=True)
-    flip = select(since_fewest > constants.block_flips, first, wrong)
+    flip = select(decided(since_fewest > constants.block_flips), index == first[:, None], wrong)
     guess = flipped(problem, search.guess, vertex, flip)
     clean, fewest = count == 0, jnp.minimum(count, fewest)
     on = jnp.where(clean, ~search.minimal, on)
-    return Search(on, search.minimal | clean, guess, fewest, tries, since_fewest), clean
+    aim = constants.aim_share * tol * (1 + largest)
+    refined = (latest <= aim) | (constants.near_aim_factor * latest * latest <= aim * before)
+    exact = clean & (search.minimal | (refined & (constants.near_aim_factor * worst <= aim)))
+    return Search(on, search.minimal | clean, guess, fewest, tries, since_fewest), clean, exact
 
 
 def unpack(problem: Problem, guess: Vector) -> tuple[Point, Weights]:
@@ -67,14 +79,11 @@ def unpack(problem: Problem, guess: Vector) -> tuple[Point, Weights]:
     return (x, x - guess), Weights(free, 1 - free)
 
 
-def violations(problem: Problem, guess: Vector, vertex: Point) -> Mask:
-    """Where the vertex of `guess` breaks a bound or has an s of the wrong sign."""
+def violations(problem: Problem, guess: Vector, vertex: Point) -> Vector:
+    """By how much the vertex of `guess` breaks a bound or has an s of the wrong sign."""
     x, s = vertex
     wrong_sign = jnp.where(problem.fixed, 0.0, jnp.where(guess <= problem.lb, -s, s))
-    excess = jnp.maximum(jnp.maximum(problem.lb - x, x - problem.ub), wrong_sign)
-    return ~(
-        excess <= problem.constants.noise * problem.constants.eps * abs(x).max(-1, keepdims=True)
-    )
+    return jnp.maximum(jnp.maximum(problem.lb - x, x - problem.ub), wrong_sign)
 
 
 def flipped(problem: Problem, guess: Vector, vertex: Point, flip: Mask) -> Vector:
