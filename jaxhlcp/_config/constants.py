@@ -212,7 +212,9 @@ class Constants:
     # A start is given up after this many steps in a row with θ below `short_step`.
     stall_steps: int = 4
     short_step: float = 0.01
-    # An eager one is given up when θ < slow_step and |x| > outgrown + outgrown_growth·ρ.
+    # The loop has this in its place for an eager start, since a whole batch may be waiting.
+    eager_short_step: float = 0.15
+    # An eager one is also given up when θ < slow_step and |x| > outgrown + outgrown_growth·ρ.
     slow_step: float = 0.55
     outgrown: float = 40.0
     outgrown_growth: float = 10.0
@@ -235,9 +237,9 @@ class Constants:
     # They are tried once the predicted active set is that of the step before, and the residual has
     # fallen below this.
     settled_residual: float = 3e-3
-    # Below this μ they are tried even if the active set still changes.
+    # Below this μ the kernel tries them even if the active set still changes.
     small_mu: float = _by_type(1e-8, 1e-4)
-    # After they have failed, μ must fall by this factor before they are tried again. In float32 it
+    # After they have failed, μ must fall by this factor before it tries them again. In float32 μ
     # has fewer decades left to fall.
     retry_fall: float = _by_type(0.02, 0.1)
     # A violation below this many roundings of the largest entry is noise, and is not flipped.
@@ -254,8 +256,8 @@ class Constants:
     # When every start has stalled, only vertex steps are left. A triangular matrix needs about n.
     last_steps_per_unknown: int = 5
     most_last_steps: int = 150
-    # If this many of them bring no new low in violations, one index is flipped at a time. By
-    # Murty's rule, that cannot cycle on a P-matrix.
+    # If this many of them bring no new low in violations, the kernel flips one index at a time.
+    # By Murty's rule, that cannot cycle on a P-matrix.
     block_flips: int = 3
 
     # Smoothing without an interior.

@@ -11,16 +11,20 @@ from jaxhlcp._backends.loop.driver import Pass, Posed, run
 from jaxhlcp._backends.loop.methods import algorithm_for
 from jaxhlcp._backends.loop.second_pass import second_pass
 from jaxhlcp._base.types import Flag, Number, Point
-from jaxhlcp._batch.axis import expand
+from jaxhlcp._batch.axis import batch_size, expand
 from jaxhlcp._batch.chunks import Turn, in_chunks
 from jaxhlcp._batch.platforms import by_platform
 from jaxhlcp._config.methods import HighOrder
 from jaxhlcp._config.options import Options
 from jaxhlcp._matrices.kkt.matrix import KKT
 from jaxhlcp._matrices.kkt.normal_equations import NormalEquations
+from jaxhlcp._matrices.pencil import Scaling
 from jaxhlcp._matrices.sparse_matrix import SparseMatrix
+from jaxhlcp._problem.components import Components
 from jaxhlcp._problem.data import Data
+from jaxhlcp._problem.loads import Loads
 from jaxhlcp._problem.objective import is_convex
+from jaxhlcp._problem.scaling import Analysis
 from jaxhlcp._problem.solution import RUNNING, Status
 
 
@@ -39,7 +43,8 @@ def solve(blank: Result, data: Data, init: Point | None, options: Options) -> Re
     normal &= not (algorithm.absolute or options.record)
     if normal:
         held = cast(KKT, data.Q).sizes[0] * data.b.shape[1]
-    posed, each = Posed.of(data), held * data.b.itemsize
+    each = held * data.b.itemsize
+    posed = _posed(data, options.chunk_size, each)
 
     def first_pass(on_cpu: bool) -> tuple[Result, Number]:
         work, start = functools.partial(_first, options, normal, on_cpu), (blank, blank.residual)
@@ -56,6 +61,22 @@ def solve(blank: Result, data: Data, init: Point | None, options: Options) -> Re
     inexact &= (result.status == int(Status.SOLVED)) & normal
     second = second_pass(result._replace(history=None), inexact, posed, options, each)
     return second._replace(history=result.history)
+
+
+def _posed(data: Data, most: int | None, each: int) -> Posed:
+    """`Posed.of`, which copies the matrices, and so takes them in chunks."""
+    size = batch_size((data.Q, data.R))
+    if size == 1:
+        return Posed.of(data)
+
+    def work(_: object, data: Data, turn: Turn) -> tuple[tuple[Analysis, Loads], Flag]:
+        _, analysis, loads = Posed.of(data)
+        return expand((analysis, loads), len(turn.real)), jnp.zeros_like(turn.real)
+
+    zero, no = jnp.zeros((size, data.b.shape[1]), data.b.dtype), jnp.zeros(size, bool)
+    labels = zero.astype(jnp.int32)
+    blank = Analysis(Scaling(*[zero] * 3), Components(labels, labels, no)), Loads(*[zero] * 5, no)
+    return Posed(data, *in_chunks(work, blank, data, None, most, each))
 
 
 def _first(

@@ -72,7 +72,9 @@ class PathAndVertices(Algorithm):
         terms, corner, residuals = _solves(problem, state, base, w, inverse)
 
         last = old.starts == path.STARTS
-        searched, clean, exact = vertex.advance(problem, search, corner, residuals, last, request.tol)
+        searched, clean, exact = vertex.advance(
+            problem, search, corner, residuals, last, request.tol
+        )
 
         def follow() -> tuple[_State, Point, Flag]:
             moved, trying, due = path.advance(problem, self.plan, old, terms, request.tol)

@@ -3,7 +3,7 @@
 A guess is one vector v = x − s. Then x = clip(v, lb, ub) and s = x − v are complementary, and a
 vertex that violates some bounds or signs is itself the guess in which those are flipped.
 That is block principal pivoting (Júdice and Pires, 1994), also known as the primal-dual active-set
-method, with Murty's least-index rule as a guard against cycling.
+method.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jaxhlcp._backends.loop.newton import Iterate
 from jaxhlcp._base.numbers import row_totals
 from jaxhlcp._base.types import Count, Flag, Mask, Point, SideMask, Vector
-from jaxhlcp._batch.control import decided, select
 from jaxhlcp._matrices.pencil import Weights
 from jaxhlcp._problem.scaled import Problem
 
@@ -26,16 +25,15 @@ class Search(NamedTuple):
     # yet failed the check, since the usual one may have hidden a direction.
     minimal: Flag
     guess: Vector
-    # The fewest violations so far, the steps taken, and the steps since that low.
-    fewest: Count
+    # The violations of the last vertex, and the steps taken.
+    violations: Count
     tries: Count
-    since_fewest: Count
 
 
-def new_search(on: Flag, guess: Vector, fewest: int = 0) -> Search:
-    """A search that has taken no step, and counts as having had `fewest` violations."""
+def new_search(on: Flag, guess: Vector, count: int = 0) -> Search:
+    """A search that has taken no step, and counts as having had this many violations."""
     zero = jnp.zeros(on.shape, jnp.int32)
-    return Search(on, zero > 0, guess, zero + fewest, zero, zero)
+    return Search(on, zero > 0, guess, zero + count, zero)
 
 
 def advance(
@@ -52,24 +50,17 @@ def advance(
     measured = vertex[0], jnp.maximum(excess, 0.0), *residuals[-2:]
     largest, worst, before, latest = row_totals(largest=[abs(each) for each in measured])
     wrong = ~(excess <= constants.noise * constants.eps * largest[:, None])
-    index, tries = jnp.arange(size, dtype=jnp.int32)[None], search.tries + 1
-    first, count = row_totals(
-        least=[jnp.where(wrong, index, size)], summed=[wrong.astype(jnp.int32)]
-    )
-    fewest = jnp.where(last & (search.tries == 0), size, search.fewest)
-    since_fewest = jnp.where(count < fewest, 0, search.since_fewest + 1)
-    falling = count.astype(dtype) < constants.quick_fall * search.fewest.astype(dtype)
+    (count,), tries = row_totals(summed=[wrong.astype(jnp.int32)]), search.tries + 1
+    falling = count.astype(dtype) < constants.quick_fall * search.violations.astype(dtype)
     few = (count <= constants.few_violations) & (tries < constants.few_tries)
-    few &= (tries == 1) | (count <= fewest)
+    few &= (tries == 1) | (count <= search.violations)
     on = jnp.where(last, tries < constants.last_steps(size), falling | few)
-    flip = select(decided(since_fewest > constants.block_flips), index == first[:, None], wrong)
-    guess = flipped(problem, search.guess, vertex, flip)
-    clean, fewest = count == 0, jnp.minimum(count, fewest)
+    guess, clean = flipped(problem, search.guess, vertex, wrong), count == 0
     on = jnp.where(clean, ~search.minimal, on)
     aim = constants.aim_share * tol * (1 + largest)
     refined = (latest <= aim) | (constants.near_aim_factor * latest * latest <= aim * before)
     exact = clean & (search.minimal | (refined & (constants.near_aim_factor * worst <= aim)))
-    return Search(on, search.minimal | clean, guess, fewest, tries, since_fewest), clean, exact
+    return Search(on, search.minimal | clean, guess, count, tries), clean, exact
 
 
 def unpack(problem: Problem, guess: Vector) -> tuple[Point, Weights]:
