@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhlcp._base.numbers import power_of_two
+from jaxhlcp._base.numbers import power_of_two, row_totals
 from jaxhlcp._base.types import Flag, Mask, Vector
 from jaxhlcp._config.constants import constants_for
 from jaxhlcp._matrices.matrix import Matrix, SaddlePoint
@@ -25,21 +25,23 @@ def with_objective_unit(Q: Matrix, d: Vector, box: Box) -> Vector:
     b, lb, ub = d * box.b, box.lb, box.ub
     violation = jnp.where(box.is_violated(b, 0.0), abs(b), 0.0)
 
-    def geometric_mean(*parts: tuple[Vector, Vector, Mask]) -> Column:
+    def logarithms(*parts: tuple[Vector, Vector, Mask]) -> tuple[Vector, Vector]:
         logs = count = jnp.zeros_like(d)
         for given, scaled, used in parts:
             used = used & (scaled != 0) & (abs(given) < constants.huge)
             logs += jnp.where(used, jnp.log(abs(scaled)), 0.0)
             count += used.astype(d.dtype)
-        return jnp.exp(logs.sum(-1, keepdims=True) / count.sum(-1, keepdims=True))
+        return logs, count
 
     def expected_size(rows: Mask, *more: tuple[Vector, Vector, Mask]) -> Column:
-        # The unknowns must at least make up for the largest violation at x = 0, however many
-        # entries of b are mere rounding. Right-hand sides above `reach` times that are likely
-        # inactive, and would distort the scale.
-        least = jnp.where(rows, violation, 0.0).max(-1, keepdims=True)
+        # It is the geometric mean of the data. But the unknowns must at least make up for the
+        # largest violation at x = 0, however many entries of b are mere rounding. Right-hand sides
+        # above `reach` times that are likely inactive, and would distort the scale.
+        least, logs, count = row_totals(
+            largest=[jnp.where(rows, violation, 0.0)], summed=logarithms((box.b, b, rows), *more)
+        )
         most = jnp.where(least > constants.least_violation, constants.reach * least, jnp.inf)
-        return jnp.clip(geometric_mean((box.b, b, rows), *more), least, most)
+        return jnp.clip(jnp.exp(logs / count), least, most)[:, None]
 
     of_x = expected_size(~primal, (lb, lb / d, primal), (ub, ub / d, primal))
     ratio = of_x / expected_size(primal)

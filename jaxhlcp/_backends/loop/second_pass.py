@@ -200,7 +200,7 @@ def _solve_task(options: Options, old: _Leftover, posed: Posed, due: Flag) -> _L
     if primal is not None:
         earlier = jnp.where((task == int(Task.RESCALED))[:, None], result.x, 0.0)
         earlier = jnp.pad(earlier, ((0, 0), (0, b.shape[1] - earlier.shape[1])))
-    algorithm = PathAndVertices(constants.second_pass_starts)
+    algorithm = PathAndVertices(constants.second_pass_starts, second=True)
     this_pass = driver.Pass(algorithm, earlier=earlier, certify=look_for_ray)
     found, merit = driver.run(auxiliary, None, strict, Turn(due), this_pass)
     y, proven = found.x[:, original], found.status == int(Status.INFEASIBLE)

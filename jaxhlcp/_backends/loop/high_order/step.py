@@ -17,7 +17,7 @@ from jaxhlcp._backends.loop.high_order.path import Path
 from jaxhlcp._backends.loop.high_order.vertex import Search
 from jaxhlcp._backends.loop.newton import Iterate
 from jaxhlcp._backends.stage import Stage
-from jaxhlcp._base.numbers import max_norm
+from jaxhlcp._base.numbers import max_norm, row_totals
 from jaxhlcp._base.types import Count, Flag, Point, Vector
 from jaxhlcp._batch.control import if_any, select
 from jaxhlcp._matrices.matrix import Inverse
@@ -36,10 +36,11 @@ class _State(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class PathAndVertices(Algorithm):
-    """The algorithm of `HighOrder`, with the starts of one of the two passes."""
+    """The algorithm of `HighOrder`, with the starts of the first pass or of the `second`."""
 
     plan: path.Starts
     screens: bool = False
+    second: bool = False
 
     def start(
         self, problem: Problem, init: Point | None, record: bool
@@ -47,14 +48,23 @@ class PathAndVertices(Algorithm):
         zero, system = jnp.zeros(len(problem.b), jnp.int32), problem.system
         guess = None if init is None else _warm_guess(problem, init)
         # A record is to show the path, which a good guess would skip. The second pass has none.
-        if guess is None and not record and self.plan[0].eager:
+        if guess is None and not (record or self.second):
             guess = first_guess(problem)
         # If x = 0 is a solution, it is the guess: no other point has a small relative residual.
         slack = ~problem.box.is_violated(problem.b, 0.0) & system.R.explicit
-        idle = (((problem.b == 0) | slack) & (problem.origin == 0)).all(-1)
-        guess = select(idle, problem.b, problem.b * jnp.nan if guess is None else guess)
-        on = jnp.isfinite(guess).all(-1) & ~problem.smoothed
-        hint = jnp.where(on, max_norm(jnp.clip(guess, problem.lb, problem.ub)), 0.0)
+        unmet = ~(((problem.b == 0) | slack) & (problem.origin == 0))
+        guess = problem.b * jnp.nan if guess is None else guess
+        # One pass finds whether the guess is finite, and its size.
+        busy, size, hint = row_totals(
+            largest=[
+                unmet.astype(jnp.int32),
+                abs(guess),
+                abs(jnp.clip(guess, problem.lb, problem.ub)),
+            ]
+        )
+        guess = select(busy > 0, guess, problem.b)
+        on = ((busy == 0) | (size < jnp.inf)) & ~problem.smoothed
+        hint = jnp.where(on & (busy > 0), hint, 0.0)
         search = vertex.new_search(on, guess, guess.shape[1])
         guessed = zero + int(Stage.FIRST_GUESS if init is None else Stage.WARM_START)
         state = _State(path.start(problem, self.plan, zero, hint), search, guessed)
@@ -92,10 +102,11 @@ class PathAndVertices(Algorithm):
         x = select(search.on, corner[0], new.point.x)
         new = path.restarted(problem, self.plan, new, ~next_search.on)
         spent = new.starts == path.STARTS
-        given_up = jnp.where(last, ~next_search.on, spent & problem.smoothed)
+        # The problems of the second pass are monotone, and gain nothing from last vertex steps.
+        given_up = jnp.where(last, ~next_search.on, spent & (problem.smoothed | self.second))
         # The path has led to a vertex that breaks no bound, and fails the check even with the
         # minimal regularization. Further starts would only lead there again.
-        given_up |= search.on & search.minimal & clean & (old.nu < 1) & self.plan[0].eager
+        given_up |= search.on & search.minimal & clean & (old.nu < 1) & (not self.second)
         # The stages of the starts have consecutive numbers, and the last vertex steps follow them.
         from_guess = search.on & (old.starts == 0) & (old.nu == 1)
         stage = jnp.where(from_guess, guessed, old.starts + int(Stage.FIRST_START))
