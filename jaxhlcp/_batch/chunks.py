@@ -26,8 +26,8 @@ _CACHE_BYTES = 2**19
 # With this many problems in a chunk, the fixed overhead of each XLA operation is negligible.
 _MAX_CPU_CHUNK = 128
 # While other problems are queued, a chunk stops early if restarting its unfinished problems costs
-# no more than this many steps of the whole chunk.
-_RESTART_BUDGET = 1.25
+# no more than this many steps of the whole chunk. From 3 on, it would stop before its first step.
+_RESTART_BUDGET = 2.2
 
 
 class Turn(NamedTuple):
