@@ -19,7 +19,7 @@ SOURCES = Path("jaxhlcp/_backends/kernel/src")
 HASHING = runpy.run_path(str(SOURCES.with_name("sources.py")))
 SOURCE_HASH = HASHING["source_hash"](SOURCES)
 # The translation units of one variant. The slowest to compile come first.
-UNITS = ["sparse", "dense_float32", "dense_float64", "handlers"]
+UNITS = ["sparse", "dense_float32", "dense_float64", "conic", "handlers"]
 FLAGS = [
     "-std=c++17",
     "-O3",

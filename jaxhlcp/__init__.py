@@ -1,4 +1,4 @@
-"""A batched, differentiable solver in JAX for complementarity problems, friction, QPs and LPs."""
+"""A batched, differentiable solver in JAX for complementarity problems, friction, QPs and cones."""
 
 import importlib as _importlib
 import sys as _sys
@@ -7,7 +7,9 @@ from types import ModuleType as _ModuleType
 from jaxhlcp import _pickles
 from jaxhlcp._analysis.handicap import Handicap, handicap
 from jaxhlcp._analysis.monotone import is_monotone, strongly_monotone
+from jaxhlcp._config.cones import Cones
 from jaxhlcp._config.methods import Adaptive, Feasible, HighOrder, ShortStep
+from jaxhlcp._forms.conic import solve_conic
 from jaxhlcp._forms.contact import solve_contact
 from jaxhlcp._forms.lcp import solve, solve_lcp
 from jaxhlcp._forms.mcp import solve_mcp
@@ -21,6 +23,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Adaptive",
     "Banded",
+    "Cones",
     "Feasible",
     "Handicap",
     "HighOrder",
@@ -34,6 +37,7 @@ __all__ = [
     "handicap",
     "is_monotone",
     "solve",
+    "solve_conic",
     "solve_contact",
     "solve_lcp",
     "solve_lp",

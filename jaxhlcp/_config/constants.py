@@ -335,6 +335,27 @@ class Constants:
     # F may have a pole on a bound, so its first Jacobian is taken this share of a unit inside.
     clearance: float = 0.01
 
+    # Cones.
+
+    conic_update_margin: float = _by_type(1e3, 1e2)
+    conic_solve_share: float = 0.01
+    conic_refinement_progress: float = 0.5
+    conic_short_step: float = 0.1
+    conic_plain_sigma: float = 0.5
+    conic_rise: float = 10.0
+    conic_neighbourhood: float = 0.01
+    conic_least_neighbourhood: float = 0.0001
+    conic_first_retreat: float = 0.005
+    conic_retreat: float = 0.85
+    conic_least_step: float = 0.001
+    conic_first_try: float = 0.0001
+    conic_retry_fall: float = 0.02
+    conic_diverging: float = 10000.0
+    conic_stall_steps: float = 4
+    conic_newton_progress: float = 0.5
+    conic_newton_steps: float = 8
+    conic_first_rise: float = 10.0
+
     # The paper's methods.
 
     # The default ρ is this many times the size that the data suggest for x and s. Too large a ρ

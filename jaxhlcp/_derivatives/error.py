@@ -7,6 +7,7 @@ statistical condition estimates of Kenney and Laub. All of them share one factor
 """
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +15,13 @@ import numpy as np
 from jax import lax
 
 from jaxhlcp._backends.contract import Result
-from jaxhlcp._base.numbers import block_product, max_norm
+from jaxhlcp._base.numbers import max_norm
 from jaxhlcp._base.types import Mask, Number, Point, Vector
 from jaxhlcp._config.constants import constants_for
 from jaxhlcp._config.options import Options
 from jaxhlcp._derivatives.linear import solve_at_solution
-from jaxhlcp._matrices.pencil import Pencil, Scaling, System, Term, Weights
+from jaxhlcp._matrices.pencil import Scaling, System, Term, Weights
 from jaxhlcp._problem.data import Data
-from jaxhlcp._problem.laws.bounds import Bounds
 from jaxhlcp._problem.laws.law import Linearization, Solved
 from jaxhlcp._problem.loads import find_loads
 from jaxhlcp._problem.scaling import analyse, scale
@@ -46,7 +46,7 @@ def estimate_error(data: Data, result: Result, options: Options) -> Number:
     # that obeys the law.
     shifts = _onto_law(data, system.scaling, (x, s))
     residual -= system.apply(*shifts)
-    if isinstance(data.law, Bounds) and data.R.explicit:
+    if data.law.linear and data.R.explicit:
         response = _without_weak_constraints(data, response, (x, s), rounding)
 
     # A constant coefficient is rounded alike in every row, which gives errors with the sign of x.
@@ -84,13 +84,13 @@ def estimate_error(data: Data, result: Result, options: Options) -> Number:
 
 def _step(response: Linearization, rhs: Vector, options: Options) -> tuple[Vector, Vector, Number]:
     """For Ku = rhs: the change w·u of x, the unexplained |rhs − Ku|, and the largest |u|."""
-    system, w, of_x, *_ = response
     # The caller judges the unexplained part. With terms of this size, the solve's own check accepts
     # any u whose residual is at most twice that of u = 0.
     terms = 2 * abs(rhs) / constants_for(rhs.dtype).roundoff
     lenient = dataclasses.replace(options, throw=False, throw_later=False)
-    u = solve_at_solution(system, w, rhs, terms, False, lenient)
-    return block_product(of_x, u), abs(rhs - Pencil(system, w).times(u)), max_norm(u)
+    solver = functools.partial(solve_at_solution, transpose=False, options=lenient)
+    u = response.solve(solver, rhs, terms)
+    return response.dx(u), abs(rhs - response.system.apply(*response.arguments(u))), max_norm(u)
 
 
 def _linearized(data: Data, result: Result) -> tuple[System, Linearization]:
@@ -127,6 +127,8 @@ def _residual(data: Data, system: System, result: Result) -> tuple[Vector, Vecto
 def _onto_law(data: Data, units: Scaling, point: Point) -> Point:
     """The changes of the scaled x and s that make them obey the law."""
     x, s = point
+    if not data.law.linear:
+        return jnp.zeros_like(x), jnp.zeros_like(s)
     tau = None if data.smoothing is None else data.smoothing[:, None] / units.x / units.s
     nearest = data.law.project(data.law.intervals(units.x), x - s, tau)
     return nearest[0] - x, nearest[1] - s
@@ -152,7 +154,7 @@ def _without_weak_constraints(
         gap = jnp.minimum(x - intervals.lb, intervals.ub - x)
         free, held = free & primal, ~primal & (gap * norm * norm <= moved)
     w = _set(response.w, free, held)
-    return response._replace(w=w, of_x=w.x[..., None, None], of_s=w.s[..., None, None])
+    return dataclasses.replace(response, w=w, of_x=w.x[..., None, None], of_s=w.s[..., None, None])
 
 
 def _set(w: Weights, free: Mask, held: Mask) -> Weights:

@@ -24,7 +24,6 @@ from jax.custom_derivatives import zero_from_primal
 
 from jaxhlcp._backends.batch import solve_batch
 from jaxhlcp._backends.contract import Result
-from jaxhlcp._base.numbers import block_product
 from jaxhlcp._base.types import Count, Number, Point, Vector
 from jaxhlcp._batch.axis import as_one_batch
 from jaxhlcp._config.options import Options
@@ -149,7 +148,7 @@ def _tangent(data: Data, change: Data, result: Result, options: Options) -> Poin
     if shifts is not None:
         other += system.apply(*map(masked, shifts))
     u, dx = map(masked, _solve_linear(response, masked(own), masked(-other), masked, options))
-    ds = -block_product(response.of_s, u)
+    ds = response.ds(u)
     if shifts is not None:
         dx, ds = dx + shifts[0], ds + shifts[1]
     return masked(dx) * scale.x, masked(ds) * scale.s
@@ -168,23 +167,22 @@ def _solve_linear(
     not lie in the range of a singular K. The check must know the size of the terms, so the sum is
     formed inside the solve, of a block triangular system in (other, u, w·u).
     """
-    system, w, of_x, *_ = response
 
     def equations(other: Vector, u: Vector, dx: Vector) -> _Triple:
-        Ku = masked(system.apply(masked(w.x * u), masked(-w.s * u)))
-        return other, Ku - other, dx - block_product(of_x, u)
+        Ku = masked(response.system.apply(*map(masked, response.arguments(u))))
+        return other, Ku - other, dx - response.dx(u)
 
     def inverse(rhs: Vector, size: Vector, transpose: bool) -> Vector:
-        return masked(solve_at_solution(system, w, rhs, size, transpose, options))
+        solver = functools.partial(solve_at_solution, transpose=transpose, options=options)
+        return masked(response.solve(solver, rhs, size))
 
     def forward(other: Vector, own: Vector, dx: Vector) -> _Triple:
         u = inverse(own + other, abs(own) + abs(other), False)
-        return other, u, dx + block_product(of_x, u)
+        return other, u, dx + response.dx(u)
 
     def backward(other: Vector, u: Vector, dx: Vector) -> _Triple:
-        y = inverse(
-            u + block_product(of_x.mT, dx), abs(u) + block_product(abs(of_x.mT), abs(dx)), True
-        )
+        of_dx, size = response.transposed_dx(dx)
+        y = inverse(u + of_dx, abs(u) + size, True)
         return other + y, y, dx
 
     # JAX cannot transpose a solve with several arrays, if one of them is zero.

@@ -4,12 +4,12 @@ import math
 from typing import cast
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxhlcp._backends.contract import Result
 from jaxhlcp._base.numbers import concatenate
 from jaxhlcp._base.types import Block, Flag, Mask, Number, Point, Vector
+from jaxhlcp._config.cones import Cones
 from jaxhlcp._config.constants import Constants
 from jaxhlcp._config.options import Options
 from jaxhlcp._derivatives.optimal_value import optimal_value
@@ -24,21 +24,25 @@ from jaxhlcp._matrices.matrix import Matrix
 from jaxhlcp._matrices.operator import MinusIdentity, Operator
 from jaxhlcp._matrices.sparse_kkt import SparseKKT
 from jaxhlcp._matrices.sparse_matrix import SparseMatrix
-from jaxhlcp._matrices.structured import Structured
-from jaxhlcp._matrices.triplets import Triplets
+from jaxhlcp._matrices.structured import Structured, triplets_of
 from jaxhlcp._problem.data import Data
 from jaxhlcp._problem.laws.bounds import Bounds
+from jaxhlcp._problem.laws.cones.law import Conic
+from jaxhlcp._problem.laws.cones.product import Product
 from jaxhlcp._problem.solution import QPSolution, Status
 
 
-def program(arrays: Arrays, options: Options) -> Outcome[QPSolution]:
-    """The form of `solve_qp` and `solve_lp`."""
+def program(arrays: Arrays, options: Options, cones: Cones | None = None) -> Outcome[QPSolution]:
+    """The form of `solve_qp` and `solve_lp` or, with `cones`, of `solve_conic`."""
     q, h, b = arrays["q" if "q" in arrays else "c"], arrays["h"], arrays["b"]
     sizes = q.shape[1], h.shape[1], b.shape[1]
     kkt, P, G = _matrices(arrays, sizes)
 
     rhs = concatenate([-q, jnp.where(h == jnp.inf, 0.0, -h), -b], axis=1)
-    data = Data(kkt, MinusIdentity(), rhs, _bounds(arrays, q), arrays.get("smoothing"))
+    law = _bounds(arrays, q)
+    if cones is not None:
+        law, rhs = _with_cones(law, rhs, h, Product.of(cones, sizes[0]))
+    data = Data(kkt, MinusIdentity(), rhs, law, arrays.get("smoothing"))
     result, error = differentiable_solve(data, _start(arrays, data, G), options)
 
     x, z, y = lax.split(result.x, sizes, axis=1)
@@ -65,6 +69,14 @@ def _bounds(arrays: Arrays, q: Vector) -> Bounds:
     ub = [filled(q, arrays.get("ub", math.inf)), z_ub, filled(b, of_A)]
     two_sided = any(name in arrays for name in ("ub", "soft_G", "soft_A"))
     return Bounds(concatenate(lb, axis=1), concatenate(ub, axis=1), two_sided)
+
+
+def _with_cones(bounds: Bounds, rhs: Vector, h: Vector, cones: Product) -> tuple[Conic, Vector]:
+    """The cones take the place of their rows' bounds. An infinite h stays there, and is refused."""
+    lb, ub = bounds.limits(rhs)
+    inf = jnp.full((1, cones.last - cones.first), jnp.inf, rhs.dtype)
+    law = Conic(cones.placed([-inf], lb), cones.placed([inf], ub), bounds.two_sided, cones=cones)
+    return law, cones.placed([-h[:, cones.sizes.nonnegative :]], rhs)
 
 
 def _objective(P: Operator | None, q: Vector, data: Data, result: Result, soft: bool) -> Number:
@@ -108,15 +120,9 @@ def _matrices(
             kkt = KKT(None if P is None else Dense(_dense(P)), Dense(G), Dense(A), symmetric=False)
         return kkt, kkt.P, kkt.G
 
-    def entries(block: Argument) -> Triplets:
-        if isinstance(block, Structured):
-            return block._triplets()
-        rows, cols = np.indices(block.shape[1:]).reshape(2, -1)
-        return Triplets(block.reshape(len(block), len(rows)), rows, cols)
-
-    G = entries(G)
-    P = None if P is None else entries(P)
-    kkt = SparseKKT.from_blocks(P, G, entries(A), sizes)
+    G = triplets_of(G)
+    P = None if P is None else triplets_of(P)
+    kkt = SparseKKT.from_blocks(P, G, triplets_of(A), sizes)
     return kkt, None if P is None else SparseMatrix.of([P], (n, n)), SparseMatrix.of([G], (m, n))
 
 

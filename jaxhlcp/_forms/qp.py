@@ -1,7 +1,7 @@
 """Quadratic and linear programs: `solve_qp` and `solve_lp`."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -69,18 +69,10 @@ def solve_qp(
     Each matrix may be a `Sparse`, a `Banded`, or one of SciPy's or JAX's sparse ones.
     The other keywords are those of `solve`.
     """
-    matrix = inputs.square("P", P)
-    n = matrix.array.shape[-1]
-    constraints = {"G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub}
-    constraints |= {"soft_G": soft_G, "soft_A": soft_A}
-    operands, pairs = _constraints(constraints, init, n)
-    cost = _hessian(matrix, operands["G"], operands["A"])
-    operands = cost | {"q": inputs.vector("q", q, n)} | operands
-    operands |= inputs.smoothings(smoothing, gradient_smoothing)
-    warn(slips.triangular_cost(matrix.array) if "P" in cost else None)
-    warn(slips.column_bounds(operands, n))
-    warn(slips.column_prices(operands))
-    dtype = inputs.float_type({"P": P, "q": q} | constraints)
+    given = {"P": P, "q": q, "G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub}
+    given |= {"soft_G": soft_G, "soft_A": soft_A}
+    operands, pairs = program_operands(given, init, smoothing, gradient_smoothing)
+    dtype = inputs.float_type(given)
     options = Options.checked(
         dtype, pairs, method, tol, max_steps, autodiff, throw, record, chunk_size, estimate_error
     )
@@ -118,19 +110,34 @@ def solve_lp(
         >>> print(solve_lp([-1, -2], G=[1, 1], h=1, lb=0).x.round(3))
         [0. 1.]
     """
-    cost = inputs.vector("c", c, None)
-    constraints = {"G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub}
-    constraints |= {"soft_G": soft_G, "soft_A": soft_A}
-    operands, pairs = _constraints(constraints, init, cost.array.shape[-1])
-    operands = {"c": cost} | operands
-    operands |= inputs.smoothings(smoothing, gradient_smoothing)
-    warn(slips.column_bounds(operands, cost.array.shape[-1]))
-    warn(slips.column_prices(operands))
-    dtype = inputs.float_type({"c": c} | constraints)
+    given = {"c": c, "G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub}
+    given |= {"soft_G": soft_G, "soft_A": soft_A}
+    operands, pairs = program_operands(given, init, smoothing, gradient_smoothing)
+    dtype = inputs.float_type(given)
     options = Options.checked(
         dtype, pairs, method, tol, max_steps, autodiff, throw, record, chunk_size, estimate_error
     )
     return call(kkt.program, operands, dtype, options)
+
+
+def program_operands(
+    given: dict[str, Argument], init: Init, smoothing: Argument, gradient_smoothing: Argument
+) -> tuple[dict[str, Any], int]:
+    """The checked arguments of a program, and its largest possible number of complementary pairs.
+
+    Those that a form does not have are missing from `given`.
+    """
+    matrix = inputs.square("P", given["P"]) if "P" in given else None
+    name = "c" if "c" in given else "q"
+    linear = inputs.vector(name, given[name], None if matrix is None else matrix.array.shape[-1])
+    n = linear.array.shape[-1]
+    operands, pairs = _constraints(given, init, n)
+    cost = {} if matrix is None else _hessian(matrix, operands["G"], operands["A"])
+    operands = cost | {name: linear} | operands | inputs.smoothings(smoothing, gradient_smoothing)
+    warn(slips.triangular_cost(cost["P"].array) if "P" in cost else None)
+    warn(slips.column_bounds(operands, n))
+    warn(slips.column_prices(operands))
+    return operands, pairs
 
 
 def _hessian(P: Operand, G: Argument, A: Argument) -> dict[str, Operand]:
@@ -154,7 +161,7 @@ def _constraints(
     operands = {"G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub}
     pairs = m + n * ((lb is not None) + (ub is not None))
     for name, rows, more in ("soft_G", m, m), ("soft_A", p, 2 * p):
-        if (prices := inputs.bound(name, given[name], rows, math.inf)) is not None:
+        if (prices := inputs.bound(name, given.get(name, math.inf), rows, math.inf)) is not None:
             operands[name], pairs = prices, pairs + more
     if isinstance(init, QPSolution):
         for field, length in ("x", n), ("z", m), ("y", p), ("z_box", n):

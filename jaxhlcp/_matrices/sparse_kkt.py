@@ -29,10 +29,18 @@ class SparseKKT(SparseMatrix, SaddlePoint):
         """Assemble it with the symmetric part of P. `sizes` are the lengths of x, z and y."""
         (n, m, _), size = sizes, sum(sizes)
         parts = [] if P is None else [P.moved(0, 0, 0.5), P.transpose().moved(0, 0, 0.5)]
-        for rows, first in (G, n), (A, n + m):
-            parts += [rows.transpose().moved(0, first), rows.moved(first, 0, -1.0)]
+        return cls.from_parts(parts, [G, A.moved(m)], n, size)
+
+    @classmethod
+    def from_parts(
+        cls, P: Sequence[Triplets], C: Sequence[Triplets], variables: int, size: int
+    ) -> "SparseKKT":
+        """Assemble it from the terms of a symmetric P, and those of the constraints' matrix."""
+        parts = list(P)
+        for rows in C:
+            parts += [rows.transpose().moved(0, variables), rows.moved(variables, 0, -1.0)]
         whole = cls.of(parts, (size, size))
-        return cls(whole.data, whole.pattern, variables=n)
+        return cls(whole.data, whole.pattern, variables=variables)
 
     @property
     def _in_hessian(self) -> np.ndarray[Any, Any]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxtyping import Array, Shaped
 
+from jaxhlcp._base.types import Block
 from jaxhlcp._matrices.matrix import Matrix
 from jaxhlcp._matrices.triplets import Triplets
 
@@ -33,3 +34,8 @@ class Structured(abc.ABC):
 
     @abc.abstractmethod
     def tree_flatten(self) -> tuple[tuple[Array], Any]: ...
+
+
+def triplets_of(matrix: Structured | Block) -> Triplets:
+    """The entries of a matrix with one batch axis. A dense one counts as full."""
+    return matrix._triplets() if isinstance(matrix, Structured) else Triplets.of_dense(matrix)

@@ -19,6 +19,12 @@ class Triplets(NamedTuple):
     rows: Indices
     cols: Indices
 
+    @staticmethod
+    def of_dense(matrix: Float[Array, "#batch rows columns"]) -> "Triplets":
+        """All its entries."""
+        rows, cols = np.indices(matrix.shape[1:]).reshape(2, -1)
+        return Triplets(matrix.reshape(len(matrix), len(rows)), rows, cols)
+
     def moved(self, down: int, right: int = 0, factor: Any = 1.0) -> "Triplets":
         """A multiple of these, at another place in a larger matrix."""
         return Triplets(factor * self.values, self.rows + down, self.cols + right)

@@ -43,7 +43,7 @@ def find_loads(data: Data, components: Components, row_scale: Vector) -> Loads:
     if not data.R.explicit:
         norms += data.R.matvec_with_size(jnp.ones_like(b[:1]))[1]
     valid = (jnp.isfinite(b) & jnp.isfinite(norms)).all(-1) & law.is_valid()
-    norms, residual = law.row_norms(norms), b - Qx
+    norms, residual = law.shared(norms), b - Qx
     empty, norms = norms == 0, jnp.where(norms == 0, 1.0, norms)
     violation = law.violation(residual) if data.R.explicit else abs(residual)
 

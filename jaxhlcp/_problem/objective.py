@@ -8,11 +8,12 @@ from jaxhlcp._base.types import Flag, Mask, Vector
 from jaxhlcp._config.constants import constants_for
 from jaxhlcp._matrices.matrix import Matrix, SaddlePoint
 from jaxhlcp._problem.intervals import Box
+from jaxhlcp._problem.laws.bounds import Bounds
 
 Column = Float[Array, "#batch 1"]
 
 
-def with_objective_unit(Q: Matrix, d: Vector, box: Box) -> Vector:
+def with_objective_unit(Q: Matrix, d: Vector, box: Box, law: Bounds) -> Vector:
     """Adapt the symmetric scaling DQD of a QP, so that x and the multipliers have like sizes.
 
     Multiplying x's factors by α and dividing the multipliers' by α leaves the constraints as they
@@ -23,7 +24,7 @@ def with_objective_unit(Q: Matrix, d: Vector, box: Box) -> Vector:
         return d
     primal, curvature, constants = Q.primal, Q.hessian_max(d), constants_for(d.dtype)
     b, lb, ub = d * box.b, box.lb, box.ub
-    violation = jnp.where(box.is_violated(b, 0.0), abs(b), 0.0)
+    violation = jnp.where(law.is_violated(b, 0.0), abs(b), 0.0)
 
     def geometric_mean(*parts: tuple[Vector, Vector, Mask]) -> Column:
         logs = count = jnp.zeros_like(d)

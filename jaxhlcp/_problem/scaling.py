@@ -19,6 +19,7 @@ from jaxhlcp._matrices.matrix import Matrix
 from jaxhlcp._matrices.pencil import Scaling
 from jaxhlcp._problem.components import Components, find_components
 from jaxhlcp._problem.data import Data
+from jaxhlcp._problem.laws.bounds import Bounds
 from jaxhlcp._problem.loads import Loads
 from jaxhlcp._problem.objective import with_objective_unit
 from jaxhlcp._problem.scaled import Problem
@@ -44,7 +45,7 @@ def _equilibrate(data: Data) -> Scaling:
         return prescribed
     if R.explicit:
         # DMD keeps an LCP monotone, and a QP symmetric.
-        d = _balance(lambda d: jnp.sqrt(d * Q.line_max(d)), ones, Q)
+        d = _balance(lambda d: jnp.sqrt(data.law.shared(d * Q.line_max(d))), ones, Q)
         return Scaling(d, d, 1 / d)
 
     def columns(row: Vector) -> tuple[Vector, Vector]:
@@ -70,17 +71,17 @@ def scale(data: Data, analysis: Analysis, loads: Loads, earlier: Vector | None =
     (row, x, s), components = analysis
     if not data.law.affine:
         return Problem.scaled(data, expand(analysis.scaling, len(data.b)))
-    lcp = data.R.explicit and data.law.linear
+    law, lcp = cast(Bounds, data.law), data.R.explicit and isinstance(data.law, Bounds)
     known_unit = None
     if lcp:
-        d = with_objective_unit(data.Q, row, data.box)
+        d = with_objective_unit(data.Q, row, data.box, law)
         if earlier is not None and data.primal is not None:
             d, known_unit = _from_point(earlier, data.primal, analysis, d)
         row, x, s = d, d, 1 / d
     problem, constants = Problem.scaled(data, Scaling(row, x, s)), data.constants
     origin, residual = problem.origin, loads.origin_residual
     size = jnp.where(problem.fixed | (abs(residual) <= loads.negligible), 0.0, abs(row * residual))
-    slack = lcp & ~problem.box.is_violated(residual, origin)
+    slack = lcp and ~law.is_violated(residual, jnp.clip(0.0, *law.limits(residual)))
     violation = jnp.maximum(abs(origin), jnp.where(slack, 0.0, size))
     of_smoothing = 0.0 if problem.target is None else jnp.sqrt(problem.target)
     sizes = jnp.stack(jnp.broadcast_arrays(size, violation, of_smoothing + 0 * size), axis=1)
@@ -104,7 +105,7 @@ def scale(data: Data, analysis: Analysis, loads: Loads, earlier: Vector | None =
     # The rounding of a huge slack would drown the other rows, so its row and column shrink,
     # as far as they safely can without underflow.
     far = jnp.where(slack & (origin == 0), abs(problem.b) / (constants.far_slack * of_rows), 0.0)
-    d = row / power_of_two(jnp.clip(far, 1.0, constants.tiny ** (-2 / 3)))
+    d = row / power_of_two(jnp.clip(law.shared(far), 1.0, constants.tiny ** (-2 / 3)))
     return Problem.scaled(data, Scaling(d / of_rows, d * of_rows, of_rows / d))
 
 

@@ -35,7 +35,7 @@ def certify(problem: Problem, loads: Loads, y: Vector, descent: Flag) -> tuple[F
     shares = np.array(cuts, y.dtype)
 
     def attempt(index: Array, best: tuple[Flag, Vector]) -> tuple[Flag, Vector]:
-        cut = jnp.where(abs(y) > jnp.asarray(shares)[index], y, 0.0)
+        cut = problem.law.in_dual_cones(jnp.where(abs(y) > jnp.asarray(shares)[index], y, 0.0))
         return select(best[0], best, (_is_ray(problem, loads, cut, free), cut))
 
     found, y = lax.fori_loop(0, len(cuts), attempt, tie((jnp.zeros(len(y), bool), y), problem))
@@ -60,10 +60,13 @@ def _is_ray(problem: Problem, loads: Loads, y: Vector, as_free: Mask) -> Flag:
     weight, load = abs(y) * problem.system.scaling.row, loads.of_row
     margin = problem.b * y - weight * loads.negligible
     uncertainty = abs(problem.b * y) + jnp.where(load < jnp.inf, weight * load, 0.0)
-    ranges = x_range, problem.box.sign_range()
-    for (slope, size), (least, most) in zip(
-        problem.system.transposed_terms(y), ranges, strict=True
-    ):
+    (slope, size), of_s = problem.system.transposed_terms(y)
+    # The slope of a cone's multipliers counts only as far as it can raise the value. With R = −I,
+    # y has been given the signs and the cones that s requires.
+    tests = [(problem.law.in_dual_cones(slope), problem.law.shared(size), *x_range)]
+    if not problem.system.R.explicit:
+        tests.append((*of_s, *problem.box.sign_range()))
+    for slope, size, least, most in tests:
         # A slope within `ray_tol` of zero counts as zero, however far the bounds are.
         vanishes = abs(slope) <= _vanishing(problem) * size
         end = jnp.where(vanishes, jnp.clip(0.0, least, most), jnp.where(slope > 0, most, least))

@@ -4,6 +4,7 @@ from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxhlcp._backends.contract import Proposal, Result
@@ -13,11 +14,13 @@ from jaxhlcp._backends.kernel.operands import operands
 from jaxhlcp._base.types import Columns, Point
 from jaxhlcp._batch.control import tie
 from jaxhlcp._config.options import Options
+from jaxhlcp._matrices.kkt.matrix import KKT
 from jaxhlcp._matrices.matrix import Matrix
 from jaxhlcp._matrices.operator import Operator
 from jaxhlcp._matrices.pencil import Scaling, System, Weights
 from jaxhlcp._problem.data import Data
 from jaxhlcp._problem.laws.bounds import Bounds
+from jaxhlcp._problem.laws.cones.law import Conic
 from jaxhlcp._problem.laws.friction import Friction
 from jaxhlcp._problem.solution import Status
 
@@ -36,8 +39,13 @@ def _of_bounds(blank: Result, data: Data, init: tuple[Any, Any], options: Option
     scales = scale, scale, scale[:0] if data.R.explicit else scale
     results = vector, vector, vector, *scales, blank.residual, *[blank.steps] * 4
     given = data.b, law.lb, law.ub, data.smoothing, *init
+    Q, more = data.Q, {"two_sided": law.two_sided}
+    if isinstance(law, Conic):
+        first, sizes = law.cones.first, law.cones.sizes
+        Q = Q.as_sparse() if isinstance(Q, KKT) else Q
+        more |= {"cones": np.array([first, sizes.exponential, *sizes.second_order], np.int64)}
     x, s, certificate, row, x_scale, s_scale, residual, steps, factorizations, status, stage = (
-        _call(loader.SOLVE, results, data.Q, data.R, given, options, two_sided=law.two_sided)
+        _call(loader.SOLVE, results, Q, data.R, given, options, **more)
     )
     # The kernel writes only the certificates that there are. XLA adds the zeros if they are read.
     has_ray = (status == int(Status.INFEASIBLE)) | (status == int(Status.UNBOUNDED))

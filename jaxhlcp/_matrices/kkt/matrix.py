@@ -14,6 +14,8 @@ from jaxhlcp._matrices.kkt import factors
 from jaxhlcp._matrices.kkt.blocks import Blocks
 from jaxhlcp._matrices.matrix import Inverse, SaddlePoint
 from jaxhlcp._matrices.pencil import Pencil, Term
+from jaxhlcp._matrices.sparse_kkt import SparseKKT
+from jaxhlcp._matrices.triplets import Triplets
 
 
 @jax.tree_util.register_dataclass
@@ -32,6 +34,12 @@ class KKT(Blocks, SaddlePoint):
 
     def prepared(self) -> "KKT":
         return dataclasses.replace(self, given_P=self.P, symmetric=True)
+
+    def as_sparse(self) -> SparseKKT:
+        """The same matrix, with every entry of its blocks stored."""
+        P = None if self.P is None else Triplets.of_dense(self.P.data)
+        G, A = (Triplets.of_dense(each.data) for each in (self.G, self.A))
+        return SparseKKT.from_blocks(P, G, A, self.sizes)
 
     def line_max(self, x: Vector) -> Vector:
         # |M| is symmetric.

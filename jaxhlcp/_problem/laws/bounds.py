@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jaxhlcp._base.numbers import max_norm
-from jaxhlcp._base.types import Blocks, Flag, Number, Point, Sides, Vector
+from jaxhlcp._base.types import Blocks, Flag, Mask, Number, Point, Sides, Vector
 from jaxhlcp._batch.axis import as_one_batch, batch_size, expand
 from jaxhlcp._batch.control import if_any, select
 from jaxhlcp._config.constants import constants_for
@@ -86,10 +86,12 @@ class Bounds(Law):
         return jnp.clip(wanted, *self.complementary_range(point[0], smoothing))
 
     def violation(self, residual: Vector) -> Vector:
-        box = Box(residual, *self.limits(residual))
-        return jnp.where(
-            box.is_violated(residual, jnp.clip(0.0, box.lb, box.ub)), abs(residual), 0.0
-        )
+        origin = jnp.clip(0.0, *self.limits(residual))
+        return jnp.where(self.is_violated(residual, origin), abs(residual), 0.0)
+
+    def is_violated(self, residual: Vector, x: Vector | float) -> Mask:
+        """The rows in which no s that x allows can take up the `residual` b − Qx."""
+        return Box(residual, *self.limits(residual)).is_violated(residual, x)
 
     def complementary_range(self, x: Vector, smoothing: Number | None) -> tuple[Vector, Vector]:
         """The least and the largest s that go with x."""

@@ -106,8 +106,8 @@ class Friction(Law):
         x, _ = self._point(residual * self._units.row, jnp.zeros(1, residual.dtype))
         return jnp.where(self._spread(self._by_contact(x)[..., 0] > 0), abs(residual), 0.0)
 
-    def row_norms(self, norms: Vector) -> Vector:
-        return self._spread(self._by_contact(norms).max(-1))
+    def shared(self, values: Vector) -> Vector:
+        return self._spread(self._by_contact(values).max(-1))
 
     def linearize(self, system: System, change: Any, at: Solved) -> Linearization:
         scale, zero = system.scaling, jnp.zeros_like(at.point[0][:, 0])

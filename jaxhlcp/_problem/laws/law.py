@@ -5,11 +5,14 @@ smoothing, Π is rounded off, so that a gap times its multiplier is a given τ i
 """
 
 import abc
+import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
+from jaxhlcp._base.numbers import block_product
 from jaxhlcp._base.types import Blocks, Flag, Number, Point, Vector
 from jaxhlcp._matrices.matrix import Matrix
 from jaxhlcp._matrices.pencil import Scaling, System, Weights
@@ -26,7 +29,12 @@ class Solved(NamedTuple):
     d_smoothing: Number | None
 
 
-class Linearization(NamedTuple):
+# Solves with K(w) or its transpose, given a right-hand side and the size of its terms.
+Solver = Callable[[System, Weights, Vector, Vector], Vector]
+
+
+@dataclasses.dataclass(frozen=True)
+class Linearization:
     """The law to first order, in scaled units: dx = of_x·u + x_shift, ds = −of_s·u + s_shift."""
 
     # With these, K(w) = Q·of_x − R·of_s.
@@ -38,12 +46,32 @@ class Linearization(NamedTuple):
     # What the changes of the law and of the smoothing do to the point, at u = 0.
     shifts: Point | None
 
+    def dx(self, u: Vector) -> Vector:
+        """of_x·u."""
+        return block_product(self.of_x, u)
+
+    def ds(self, u: Vector) -> Vector:
+        """−of_s·u."""
+        return -block_product(self.of_s, u)
+
+    def transposed_dx(self, v: Vector) -> tuple[Vector, Vector]:
+        """of_xᵀ·v, and the size of its terms."""
+        return block_product(self.of_x.mT, v), block_product(abs(self.of_x.mT), abs(v))
+
+    def arguments(self, u: Vector) -> Point:
+        """The pair that `system` takes to Ku."""
+        return self.w.x * u, -self.w.s * u
+
+    def solve(self, solver: Solver, rhs: Vector, size: Vector) -> Vector:
+        """Apply the `solver` to K."""
+        return solver(self.system, self.w, rhs, size)
+
 
 class Law(abc.ABC):
     """A law for a batch, as a pytree in the user's units. All but `Bounds` need R = −I."""
 
-    # Whether the problem is a linear complementarity problem. Only those have a central path that
-    # `HighOrder` follows, and rays. The others go to the smoothing Newton method.
+    # Whether the problem is a linear complementarity problem. Only those have vertices, and
+    # suit the paper's methods.
     linear: ClassVar[bool] = False
     # Whether s = Qx − b. Otherwise the law has a function of its own in that place.
     affine: ClassVar[bool] = True
@@ -109,15 +137,19 @@ class Law(abc.ABC):
         """The terms whose rounding errors a row may have beside those of its own."""
         return of_all_rows
 
+    def in_dual_cones(self, vector: Vector) -> Vector:
+        """The vector with its entries in the rows of each cone projected onto the dual cone."""
+        return vector
+
     # The loads, in the user's units.
 
     @abc.abstractmethod
     def violation(self, residual: Vector) -> Vector:
         """|b − Qx| at the origin, in the rows where no s that the law allows can take it up."""
 
-    def row_norms(self, norms: Vector) -> Vector:
-        """What each row is divided by, given the 1-norms of the matrices' rows."""
-        return norms
+    def shared(self, values: Vector) -> Vector:
+        """For each row, the largest value among the rows that must have one scale with it."""
+        return values
 
     def typical_size(self, like: Vector) -> Vector:
         """A size of x that the user has stated, or zero."""

@@ -41,7 +41,14 @@
   X(first_epsilon) X(first_sigma) X(halvings) X(armijo) X(subproblem_share) X(subproblem_steps) \
   X(quick_epsilon) X(slow_epsilon) X(quick_sigma) X(slow_sigma) X(error_share) X(path_share) \
   X(sigma_rise) X(raised_sigma) X(most_failures) X(least_sigma) X(friction_least_pivot) \
-  X(diverged_start) X(friction_dense_order) X(friction_dense_share)
+  X(diverged_start) X(friction_dense_order) X(friction_dense_share) \
+  /* Cones. */ \
+  X(conic_solve_share) X(conic_refinement_progress) X(conic_short_step) \
+  X(conic_plain_sigma) X(conic_rise) X(conic_neighbourhood) \
+  X(conic_least_neighbourhood) X(conic_first_retreat) X(conic_retreat) \
+  X(conic_least_step) X(conic_first_try) X(conic_retry_fall) \
+  X(conic_diverging) X(conic_stall_steps) X(conic_newton_progress) \
+  X(conic_newton_steps) X(conic_first_rise)
 // clang-format on
 
 namespace jaxhlcp {

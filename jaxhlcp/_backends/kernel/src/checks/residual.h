@@ -117,21 +117,9 @@ class ResidualCheck {
   Measures<Pack> measures{};
 
  private:
-  // The s nearest to `value` that is complementary to x. With smoothing, each finite bound
-  // contributes smoothing/gap to s, where the gap is known only to within the bound's rounding.
   Pack Complementary(int j, Pack value) const {
-    const Pack inf = L::All(L::kInf), zero{};
-    const Pack lb = data_.lb[j], ub = data_.ub[j], smoothing = data_.smoothing;
-    const Pack unsmoothed = Clip(value, x[j] >= ub ? -inf : zero, x[j] <= lb ? inf : zero);
-    if (!data_.vectors.smoothing) return unsmoothed;
-    Pack least[2], most[2];
-    for (int upper : {0, 1}) {
-      const Pack gap = upper ? ub - x[j] : x[j] - lb;
-      const Pack rounding = gap < inf ? L::kEps * L::Abs(upper ? ub : lb) : zero;
-      least[upper] = lb != ub ? smoothing / (gap + rounding) : zero;
-      most[upper] = gap > rounding ? smoothing / (gap - rounding) : inf;
-    }
-    return smoothing > 0 ? Clip(value, least[0] - most[1], most[0] - least[1]) : unsmoothed;
+    return jaxhlcp::Complementary<L>(x[j], value, data_.lb[j], data_.ub[j], data_.smoothing,
+                                     bool(data_.vectors.smoothing));
   }
 
   // The rounding error of a row with these terms. Where x is fixed, s absorbs all of it.

@@ -14,6 +14,24 @@
 
 namespace jaxhlcp {
 
+// The s nearest to `value` that is complementary to x. With smoothing, each finite bound
+// contributes smoothing/gap to s, where the gap is known only to within the bound's rounding.
+template <class L, class Number>
+JAXHLCP_INLINE Number Complementary(Number x, Number value, Number lb, Number ub, Number smoothing,
+                                    bool any_smoothing) {
+  const Number zero{}, inf = L::kInf - zero;
+  const Number unsmoothed = Clip(value, x >= ub ? -inf : zero, x <= lb ? inf : zero);
+  if (!any_smoothing) return unsmoothed;
+  Number least[2], most[2];
+  for (int upper : {0, 1}) {
+    const Number gap = upper ? ub - x : x - lb;
+    const Number rounding = gap < inf ? L::kEps * L::Abs(upper ? ub : lb) : zero;
+    least[upper] = lb != ub ? smoothing / (gap + rounding) : zero;
+    most[upper] = gap > rounding ? smoothing / (gap - rounding) : inf;
+  }
+  return smoothing > 0 ? Clip(value, least[0] - most[1], most[0] - least[1]) : unsmoothed;
+}
+
 template <class Number>
 struct Row {
   // |Qx + Rs − b|, and a bound on its rounding error.

@@ -4,6 +4,7 @@
 // them. Each instruction set has a library of its own, so that the linker cannot mix their code.
 #include "ffi/call.h"
 #include "ffi/sigint.h"
+#include "methods/conic_job.h"
 #include "methods/smoothing_newton.h"
 
 #define JAXHLCP_EXPORT extern "C" __attribute__((visibility("default")))
@@ -50,7 +51,13 @@ struct SolveHandler {
     job.factorizations = call.Counts(kFactorizations);
     job.status = call.Counts(kStatus);
     job.stage = call.Counts(kStage);
-    call.template Run<Passes>(job);
+    // The first row of the cones, the number of exponential ones, and the sizes of the others.
+    const auto cones = call.attrs.template get<ffi::Span<const int64_t>>("cones");
+    if (!cones.has_value()) return call.template Run<Passes>(job);
+    if (std::is_same_v<T, float>) job.settings = job.float64_settings;
+    const int64_t* numbers = cones->begin();
+    const ConeSizes sizes{int(numbers[0]), {numbers + 2, cones->end()}, int(numbers[1])};
+    RunConic({call.pool, call.batch(), true, call.Flag("across")}, ConicJob<T>{job, sizes});
   }
 };
 
