@@ -1,8 +1,8 @@
-"""Call a solver on PyTorch tensors: convert its arguments, and return its result as tensors."""
+"""Call a solver or a layer on PyTorch tensors: convert its arguments, and then its results."""
 
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ from torch import Tensor
 from jaxhlcp._base.arguments import boolean, is_sparse, real_array
 from jaxhlcp._base.forks import refuse_forked_process
 from jaxhlcp._bridges.autograd import apply, outside_compiled_graphs
+from jaxhlcp._bridges.layer import Layer
 from jaxhlcp._config.options import THROW_LATER
 from jaxhlcp._forms.call import report
 from jaxhlcp._matrices.pattern import Pattern
@@ -28,22 +29,42 @@ _TRACED_KEYWORDS = "init", "smoothing", "gradient_smoothing"
 
 @dataclasses.dataclass(frozen=True)
 class _Call:
-    """A solver as a function of the leaves of its array arguments."""
+    """A solver or a layer as a function of the leaves of its array arguments."""
 
-    solver: Callable[..., Any]
+    function: Callable[..., Any]
     structure: Any
     fixed: tuple[tuple[str, Any], ...]
 
     def __call__(self, *leaves: Array) -> tuple[list[Array], Any]:
-        solution = self.solver(**self.structure.unflatten(leaves), **dict(self.fixed))
-        names = differentiable_fields(solution)
-        rest = dataclasses.replace(solution, **dict.fromkeys(names))
-        return [getattr(solution, name) for name in names], rest
+        values, arrays = self.structure.unflatten(leaves)
+        result = self.function(*values, **arrays, **dict(self.fixed))
+        variables, solution = result if isinstance(self.function, Layer) else ((), result)
+        fields = differentiable_fields(solution)
+        rest = dataclasses.replace(solution, **dict.fromkeys(fields))
+        return [*fields.values(), *variables], rest
+
+
+def on_tensors(solver: Callable[..., Any], data: dict[str, Any], keywords: dict[str, Any]) -> Any:
+    """Call `solver` with the arrays in `data`, which set the dtype, and its other `keywords`."""
+    return _run(solver, solver, [], data, keywords)[1]
+
+
+def layer_on_tensors(
+    layer: Layer, values: Sequence[Any], keywords: dict[str, Any]
+) -> tuple[tuple[Tensor, ...], QPSolution]:
+    """Call `layer` with the values of its parameters, and with `keywords` for its solver."""
+    return _run(layer, layer.solver, layer.named(values), {}, keywords)
 
 
 @outside_compiled_graphs
-def on_tensors(solver: Callable[..., Any], data: dict[str, Any], keywords: dict[str, Any]) -> Any:
-    """Call `solver` with the arrays in `data`, which set the dtype, and its other `keywords`."""
+def _run(
+    function: Callable[..., Any],
+    solver: Callable[..., Any],
+    values: list[tuple[str, Any]],
+    data: dict[str, Any],
+    keywords: dict[str, Any],
+) -> tuple[tuple[Tensor, ...], Any]:
+    """The variables and the solution of `function`, which passes its keywords on to `solver`."""
     refuse_forked_process()
     parameters = inspect.signature(solver).parameters
     if unknown := keywords.keys() - parameters.keys():
@@ -51,27 +72,27 @@ def on_tensors(solver: Callable[..., Any], data: dict[str, Any], keywords: dict[
     throw = boolean("throw", keywords.pop("throw", False))
     keywords |= {"throw": THROW_LATER} if throw else {}
     data = data | {name: keywords.pop(name) for name in _DATA_KEYWORDS if name in keywords}
-    dtype = _float_type(data)
+    dtype = _float_type([value for _, value in (*values, *data.items())])
     given = data | {name: keywords.pop(name) for name in _TRACED_KEYWORDS if name in keywords}
     trees = {
-        name: _tree(name, value, dtype)
+        name: None if value is None else _tree(name, value, dtype)
         for name, value in given.items()
         # Omit scalars that equal their default, so that the solver can specialize on them.
         if not (isinstance(value, int | float | None) and value == parameters[name].default)
-        and not (value is None and name in _DATA_KEYWORDS)
     }
-    leaves, structure = jax.tree.flatten(trees)
+    leaves, structure = jax.tree.flatten(([_tree(*each, dtype) for each in values], trees))
     device = next((each.device for each in leaves if each.device.type != "cpu"), None)
-    call = _Call(solver, structure, tuple(sorted(keywords.items())))
+    call = _Call(function, structure, tuple(sorted(keywords.items())))
     results, rest = apply(call, [each.to(device, dtype) for each in leaves], throw)
     if throw:
         report(rest.status.cpu().numpy())
-    return dataclasses.replace(rest, **dict(zip(differentiable_fields(rest), results, strict=True)))
+    fields = dict(zip(differentiable_fields(rest), results, strict=False))
+    return tuple(results[len(fields) :]), dataclasses.replace(rest, **fields)
 
 
-def _float_type(data: dict[str, Any]) -> torch.dtype:
+def _float_type(data: list[Any]) -> torch.dtype:
     """The widest float dtype among the arrays, and at least float32."""
-    arrays = (each.data if isinstance(each, Structured) else each for each in data.values())
+    arrays = (each.data if isinstance(each, Structured) else each for each in data)
     types = (each.dtype for each in arrays if hasattr(each, "dtype"))
     names = [each.name if isinstance(each, np.dtype) else str(each) for each in types]
     names = [name for name in names if "float" in name] or [str(torch.get_default_dtype())]

@@ -59,19 +59,68 @@ def denoising(rng, n=60):
     return cp.Problem(cp.Minimize(cp.sum_squares(x - signal) + weight * cp.tv(x))), values, [x]
 
 
+def limited_risk(rng):
+    """Second-order cones along both axes, some of them slack, beside bounds and an equation."""
+    W, gain = cp.Variable((2, 3), bounds=[0, 0.6]), cp.Parameter((2, 3))
+    F, limit = cp.Parameter((2, 2)), cp.Parameter(3, nonneg=True)
+    rules = [cp.norm(F @ W, axis=0) <= limit, cp.sum(W) == 2, cp.abs(W[0, 0] - W[1, 1]) <= 0.1]
+    rules.append(cp.SOC(np.array([0.7, 2]), W, axis=1))
+    worth = cp.sum(cp.multiply(gain, W)) - cp.sum_squares(W) / 4 + 1
+    values = {gain: rng.random((2, 3)), F: definite(rng, (), 2), limit: np.array([0.2, 3, 0.4])}
+    duals = [*rules[1].dual_variables, *rules[3].dual_variables]
+    return cp.Problem(cp.Maximize(worth), rules), values, [W, *duals]
+
+
+def entropy(rng):
+    """Exponential cones, one of them written out, and no P."""
+    x, t, v, total = cp.Variable(3), cp.Variable((1, 2)), cp.Parameter(3), cp.Parameter()
+    rules = [cp.sum(x) == total, cp.ExpCone(x[None, :2], np.ones((1, 2)), t), x[2] <= 0.1]
+    cost = v @ x - cp.sum(cp.entr(x)) + cp.logistic(x[0] - v[1]) + cp.sum(t) / 5
+    duals = [dual for each in rules for dual in each.dual_variables]
+    values = {v: rng.standard_normal(3), total: np.array(1.5)}
+    return cp.Problem(cp.Minimize(cost), rules), values, [x, *duals]
+
+
+def box(rng):
+    """A geometric program. One of its parameters is both a factor and an exponent."""
+    sides, area, power = cp.Variable(3, pos=True), cp.Parameter(pos=True), cp.Parameter(pos=True)
+    height, width, depth = sides
+    rules = [height * width + power * height * depth <= area, width * depth <= 2]
+    rules.append(width == depth**power)
+    duals = [each.dual_variables[0] for each in rules]
+    values = {area: 5 + rng.random(()), power: np.array(1.5)}
+    return cp.Problem(cp.Maximize(cp.prod(sides)), rules), values, [sides, *duals]
+
+
+def prices(rng):
+    """The dual variables of a QP that maximizes."""
+    X, target, total = cp.Variable((2, 3)), cp.Parameter((2, 3)), cp.Parameter(3)
+    rules = [X.sum(0) == total, cp.norm1(X[0]) <= 0.9, X >= -0.1]
+    values = {target: rng.standard_normal((2, 3)), total: 1 + rng.random(3)}
+    duals = [each.dual_variables[0] for each in rules]
+    return cp.Problem(cp.Maximize(-cp.sum_squares(X - target)), rules), values, [*duals, X]
+
+
 def by_clarabel(problem, values, variables):
     for parameter, value in values.items():
         parameter.value = value
-    best = problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    tight = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-12)
+    best = problem.solve(cp.CLARABEL, gp=not problem.is_dcp(), **tight)
     found = [each.value for each in variables]
     return [each.toarray() if hasattr(each, "toarray") else each for each in found], best
 
 
-@pytest.mark.filterwarnings("ignore:(Reading from a sparse|You are solving a param)")
-@pytest.mark.parametrize("model", [lasso, transport, portfolio, with_attributes, denoising])
+@pytest.mark.filterwarnings(
+    "ignore:(Reading from a sparse|You are solving a param|Solution may be)"
+)
+@pytest.mark.parametrize(
+    "model",
+    [lasso, transport, portfolio, with_attributes, denoising, prices, limited_risk, entropy, box],
+)
 def test_values_and_derivatives(rng, model):
     problem, values, variables = model(rng)
-    function, given = layer(problem, list(values), variables), tuple(values.values())
+    function = layer(problem, list(values), variables, gp=model is box)
+    given = tuple(values.values())
 
     @jax.jit
     def both(*given):
@@ -85,9 +134,9 @@ def test_values_and_derivatives(rng, model):
     expected, best = by_clarabel(problem, values, variables)
     assert sol.success
     close(sol.objective, best, 1e-8)
-    for ours, theirs in zip(found, expected, strict=True):
-        assert ours.shape == np.shape(theirs)
-        close(ours, theirs, 1e-6)
+    for variable, ours, theirs in zip(variables, found, expected, strict=True):
+        assert ours.shape == variable.shape
+        close(ours, np.reshape(theirs, variable.shape), 1e-6)
     directions = [rng.standard_normal(each.shape) for each in given]
     expected = slope_along(lambda *given: both(*given)[0][0], given, directions)
     close(sum(map(np.vdot, slopes, directions)), expected, 1e-6)
@@ -109,8 +158,66 @@ def test_batch_axes_broadcast_and_a_bad_value_stays_with_its_problem(rng, method
 def test_complex_numbers():
     z, target = cp.Variable(2, complex=True), cp.Parameter(2, complex=True)
     cost = cp.sum_squares(cp.real(z - target)) + cp.sum_squares(cp.imag(z - target))
-    function = layer(cp.Problem(cp.Minimize(cost), [cp.imag(z) >= 0]), [target], [z])
-    close(function(np.array([1 + 2j, 3 - 4j]))[0][0], [1 + 2j, 3])
+    rules = [cp.imag(z) >= 0, z[0] == 1j]
+    function = layer(cp.Problem(cp.Minimize(cost), rules), [target], [z, *rules[1].dual_variables])
+    (found, dual), _ = function(np.array([1 + 2j, 3 - 4j]))
+    close(found, [1j, 3])
+    close(dual, 2 + 2j)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_batch_of_projections_onto_balls(method, dtype):
+    x, v, radius = cp.Variable(2), cp.Parameter(2), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - v)), [cp.norm(x) <= radius])
+    (found,), sol = layer(problem, [v, radius], [x], method=method)(
+        dtype([3, 4]), dtype([1, 6, -1])
+    )
+    assert sol.status.tolist() == [Status.SOLVED, Status.SOLVED, Status.INFEASIBLE]
+    assert found.dtype == dtype
+    close(found[:2], [[0.6, 0.8], [3, 4]], 1e-8 if dtype is np.float64 else 1e-4)
+
+
+def test_the_cone_program_is_compact_and_shares_its_matrices(monkeypatch):
+    x, v, calls = cp.Variable(3), cp.Parameter(3), []
+
+    def record(**arguments):
+        calls.append(arguments)
+        raise InterruptedError
+
+    monkeypatch.setattr("jaxhlcp._bridges.layer.solve_conic", record)
+    slack = [cp.norm(x) <= 2, cp.abs(x[:2]) <= 1]
+    for rules in slack, [*slack, x[2] >= 1, x[2] <= 0]:
+        with pytest.raises(InterruptedError):
+            layer(cp.Problem(cp.Minimize(v @ x), rules), [v], [x])(np.ones((5, 3)))
+    compact, crossing = calls
+    assert compact["cones"] == jaxhlcp.Cones(second_order=(4,))
+    assert compact["P"] is None
+    assert compact["G"].data.shape == (3,)
+    close(compact["h"], [2, 0, 0, 0])
+    close(np.array([-compact["lb"], compact["ub"]]), [1, 1, np.inf])
+    # As bounds, these two rows would be invalid input and not infeasible.
+    assert crossing["cones"].nonnegative == 2
+
+
+def test_a_value_outside_its_bounds_is_invalid_input():
+    x, p = cp.Variable(2), cp.Parameter(2, bounds=[np.array([-np.inf, 0]), 0.1])
+    function = layer(cp.Problem(cp.Minimize(cp.sum_squares(x - p))), [p], [x])
+    (found,), sol = function(np.float32([[-5, 0.1], [0.2, 0], [0, -1e-9]]))
+    assert sol.status.tolist() == [Status.SOLVED, Status.INVALID_INPUT, Status.INVALID_INPUT]
+    close(found[0], [-5, 0.1], 1e-6)
+
+
+def test_a_geometric_program_needs_positive_values():
+    x, a, b = cp.Variable(pos=True), cp.Parameter(pos=True), cp.Parameter(pos=True)
+    function = layer(cp.Problem(cp.Minimize(x), [x >= a * b]), [a, b], [x], gp=True)
+
+    def total(a, b):
+        (found,), sol = function(a, b)
+        return (found + sol.objective).sum(), sol.status
+
+    slopes, status = jax.grad(total, (0, 1), has_aux=True)(np.array([2.0, 0, -1]), 3.0)
+    assert status.tolist() == [Status.SOLVED, Status.INVALID_INPUT, Status.INVALID_INPUT]
+    close(np.append(*slopes), [6, 0, 0, 4])
 
 
 def test_a_large_problem_stays_sparse(rng, kernel):
@@ -132,9 +239,12 @@ def test_no_parameters_float32_and_a_problem_without_a_solution():
 
 def test_other_problems_are_refused_with_the_reason():
     x, p, whole = cp.Variable(2), cp.Parameter(name="p"), cp.Variable(integer=True)
+    S, y = cp.Parameter((2, 2), PSD=True, value=np.eye(2)), cp.Variable(pos=True)
     for reason, cost, parameters, variables in [
-        ("second-order.*Pnorm", cp.norm2(x - p), [p], [x]),
-        ("exponential.*exp", cp.sum(cp.exp(x - p)), [p], [x]),
+        ("semidefinite.*lambda_max", cp.lambda_max(cp.diag(x - p)), [p], [x]),
+        ("power cones", cp.sum(cp.power(x - p, 1.5, approx=False)), [p], [x]),
+        ("quad_form", cp.maximum(cp.quad_form(x, S), 1), [S], [x]),
+        ("gp=True", y**0.5, [], [y]),
         ("not DCP", -cp.sum_squares(x), [], [x]),
         ("not DPP", p * p * cp.sum(x), [p], [x]),
         ("integer", whole, [], [whole]),
@@ -144,6 +254,10 @@ def test_other_problems_are_refused_with_the_reason():
     ]:
         with pytest.raises(ValueError, match=reason):
             layer(cp.Problem(cp.Minimize(cost)), parameters, variables)
+    with pytest.raises(ValueError, match="discrete"):
+        layer(cp.Problem(cp.Minimize(y), [cp.FiniteSet(y, [1, 2])]), [], [y])
+    with pytest.raises(ValueError, match="not DGP"):
+        layer(cp.Problem(cp.Minimize(cp.sum(x))), [], [x], gp=True)
 
 
 def test_wrong_values_are_refused():
