@@ -36,6 +36,20 @@ def _denoising(rng: np.random.Generator) -> Model:
     return problem, {signal: rng.standard_normal((_BATCH, 200))}, x
 
 
+def _limited_risk(rng: np.random.Generator) -> Model:
+    x, gain, factors = cp.Variable(16), cp.Parameter(16), cp.Parameter((16, 16))
+    rules = [cp.norm(factors @ x) <= 0.4, cp.sum(x) <= 1, x >= 0]
+    roots = np.eye(16) + rng.standard_normal((_BATCH, 16, 16)) / 8
+    values = {factors: roots, gain: rng.standard_normal((_BATCH, 16))}
+    return cp.Problem(cp.Maximize(gain @ x), rules), values, x
+
+
+def _capped_softmax(rng: np.random.Generator) -> Model:
+    x, scores = cp.Variable(16), cp.Parameter(16)
+    problem = cp.Problem(cp.Maximize(scores @ x + cp.sum(cp.entr(x))), [cp.sum(x) == 1, x <= 0.15])
+    return problem, {scores: rng.standard_normal((_BATCH, 16))}, x
+
+
 def _value_and_gradient(solve: Callable[..., Any], values: list[np.ndarray]) -> tuple[Any, Any]:
     x, pullback = jax.vjp(solve, *values)
     return x, pullback(x)[-1]
@@ -53,7 +67,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print(measure.hardware())
     measure.header("problem", "layer", "µs per problem", "error of x", "difference of the gradient")
-    for build in _lasso, _simplex, _denoising:
+    for build in _lasso, _simplex, _denoising, _limited_risk, _capped_softmax:
         problem, values, x = model = build(np.random.default_rng(0))
         reference = np.array([_by_clarabel(model, index) for index in range(_BATCH)])
         given, ours = list(values.values()), jaxhlcp.cvxpy.layer(problem, list(values), [x])
