@@ -186,7 +186,7 @@ class CvxpyLayer(torch.nn.Module):
         start = {"init": self._start(values)} if warm_start else {}
         keywords = {"throw": throw} | start | self._keywords | self._own(solver_args)
         found, sol = _layer_on_tensors(self._layer, values, keywords)
-        fields = {name: each.detach() for name, each in differentiable_fields(sol).items()}
+        fields = {name: getattr(sol, name).detach() for name in differentiable_fields(sol)}
         self._latest = dataclasses.replace(sol, **fields)
         return found, sol
 

@@ -21,7 +21,7 @@ class Affine:
     def __init__(self, terms: Terms, starts: Sequence[int]) -> None:
         """Sort the terms into c and the Tₖ. `starts` is that of the `Program`."""
         shape, sources, coefficients = terms["shape"], terms["sources"], terms["coefficients"]
-        targets = np.ravel_multi_index(tuple(terms["indices"]), np.maximum(shape, 1))
+        targets = np.ravel(np.ravel_multi_index(tuple(terms["indices"]), np.maximum(shape, 1)))
         self._shape, self._pattern = shape, None
         size = int(np.prod(shape))
         if terms["sparse"]:

@@ -6,7 +6,7 @@ arrays and `Cones`, so its pickle names no private class and loads without CVXPY
 The vector θ lists the entries of the parameters, one after the other, and ends with θ[−1] = 1.
 """
 
-from typing import Literal, TypedDict
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 from jaxtyping import Float, Int, Num
@@ -48,7 +48,7 @@ class Output(TypedDict):
     """
 
     field: Literal["x", "y", "z"]
-    indices: Num[np.ndarray, "..."]
+    indices: Num[np.ndarray[Any, Any], "..."]
 
 
 class Program(TypedDict):

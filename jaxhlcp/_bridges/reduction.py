@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.constraints.zero import Equality, Zero
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
 from cvxpy.settings import PARAM_PROB
@@ -122,7 +123,7 @@ def _reduced(problem: Any, gp: bool, canon_backend: str | None) -> _Reduced:
 
     def for_solver(solver: str) -> _Reduced:
         # The copy keeps the user's problem from caching this reduction.
-        copy = cp.Problem(problem.objective, problem.constraints)
+        copy: Any = cp.Problem(problem.objective, problem.constraints)
         with quad_form_dpp_scope():
             data, chain, inverses = copy.get_problem_data(
                 solver, gp=gp, enforce_dpp=True, canon_backend=canon_backend
@@ -233,7 +234,7 @@ def _dual_outputs(reduced: _Reduced, problem: Any, variables: Sequence[Any]) -> 
         copy = constraint.copy()
         if constraint.id in solution.dual_vars:
             copy.save_dual_value(solution.dual_vars[constraint.id])
-        field = "y" if isinstance(constraint, cp.constraints.Equality | cp.Zero) else "z"
+        field = "y" if isinstance(constraint, Equality | Zero) else "z"
         for dual, filled in zip(constraint.dual_variables, copy.dual_variables, strict=True):
             if filled.value is None:
                 raise ValueError(f"CVXPY does not recover the dual variables of {constraint}.")
