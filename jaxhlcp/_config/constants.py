@@ -338,8 +338,15 @@ class Constants:
     # Cones.
 
     conic_update_margin: float = _by_type(1e3, 1e2)
+    conic_far: float = 100.0
+    conic_t1: float = 1.0
+    conic_t2: float = 1.0
+    conic_t3: float = 1.0
+    conic_t4: float = 0.01
+    conic_t5: float = 1e-12
+    conic_tol: float = _by_type(1e-7, 1e-5)
     conic_solve_share: float = 0.01
-    conic_refinement_progress: float = 0.5
+    conic_refinement_progress: float = 2.0
     conic_short_step: float = 0.1
     conic_plain_sigma: float = 0.5
     conic_rise: float = 10.0
@@ -350,8 +357,8 @@ class Constants:
     conic_least_step: float = 0.001
     conic_first_try: float = 0.0001
     conic_retry_fall: float = 0.02
-    conic_diverging: float = 10000.0
-    conic_stall_steps: float = 4
+    conic_diverging: float = 1e4
+    conic_stall_steps: float = 8
     conic_newton_progress: float = 0.5
     conic_newton_steps: float = 8
     conic_first_rise: float = 10.0

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Literal
 
 from jaxhlcp._config.cones import Cones
+from jaxhlcp._config.constants import constants_for
 from jaxhlcp._config.methods import HighOrder, Method
 from jaxhlcp._config.options import Options
 from jaxhlcp._forms import inputs, kkt
@@ -69,7 +70,9 @@ def solve_conic(
             f"the {cones.exponential} exponential cones."
         )
     plain, dtype = cones.nonnegative == rows, inputs.float_type(given)
-    method = method if plain else inputs.high_order_only(method)
+    if not plain:
+        method = inputs.high_order_only(method)
+        tol = constants_for(dtype).conic_tol if tol is None else tol
     options = Options.checked(
         dtype, pairs, method, tol, max_steps, autodiff, throw, record, chunk_size, estimate_error
     )

@@ -48,7 +48,7 @@
   X(conic_least_neighbourhood) X(conic_first_retreat) X(conic_retreat) \
   X(conic_least_step) X(conic_first_try) X(conic_retry_fall) \
   X(conic_diverging) X(conic_stall_steps) X(conic_newton_progress) \
-  X(conic_newton_steps) X(conic_first_rise)
+  X(conic_newton_steps) X(conic_first_rise) X(conic_far) X(conic_t1) X(conic_t2) X(conic_t3) X(conic_t4) X(conic_t5)
 // clang-format on
 
 namespace jaxhlcp {

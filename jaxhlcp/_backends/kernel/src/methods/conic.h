@@ -56,7 +56,7 @@ class Conic {
       }
       TakeNewtonSteps(tried, kWarmStart, false);
     }
-    FollowPath(going & !Solved());
+    FollowPath(going & !Accurate());
     if constexpr (!L::kAcross) {
       if (reason == kUnbounded) FindFeasiblePoint();
     }
@@ -74,6 +74,10 @@ class Conic {
   static Entry Code(int code) { return double(code) - Entry{}; }
   static Entry Count(Flag flag) { return flag ? 1 - Entry{} : Entry{}; }
   Flag Solved() const { return residual <= settings_.tol; }
+  // A solution that is not strictly complementary may stay above this, and is then as good as the
+  // whole path can make it.
+  Flag Accurate() const { return residual <= settings_.conic_t4 * settings_.tol; }
+  Flag AtAim() const { return merit_ <= settings_.conic_t4 * settings_.aim; }
   bool V = getenv("CV");
 
   void FollowPath(Flag going) {
@@ -81,13 +85,14 @@ class Conic {
     const Flag begun = going;
     path_.Start();
     Entry next_try = settings_.conic_first_try - Entry{}, short_steps{}, last = L::kInf - Entry{};
+    [[maybe_unused]] double next_ray = settings_.conic_diverging;
     while (L::Any(going)) {
-      const Entry distance = Max(path_.mu, path_.residual);
+      const Entry distance = path_.mu;
       const Flag exact = smoothing_ == 0, waiting = going & exact & (distance <= next_try);
       // Problems that lie side by side wait for each other, and take their Newton steps together.
       if (!L::Any(Flag(going & !waiting))) {
         FromPath(going, false);
-        going &= !Solved();
+        going &= !Accurate();
         next_try = settings_.conic_retry_fall * distance;
         continue;
       }
@@ -99,19 +104,24 @@ class Conic {
         if (V)
           printf("%3.0f a %.3f mu %.1e r %.1e kappa %.1e norm %.1e\n", steps, path_.length,
                  path_.mu, path_.residual, path_.kappa, path_.norm);
-      const Entry counted = path_.length < settings_.conic_short_step ? short_steps + 1 : Entry{};
+      // Near the end of the path, rounding spoils some steps and not others.
+      const Flag late = exact & (path_.mu < settings_.conic_t5);
+      const Flag idle =
+          late ? path_.mu > 0.7 * distance : path_.length < settings_.conic_short_step;
+      const Entry counted = idle ? short_steps + 1 : late ? short_steps : Entry{};
       short_steps = stepping ? counted : short_steps;
       if (const Flag centred = stepping & path_.centering; L::Any(centred)) {
         path_.Point(point_);
         const Entry now = Propose(point_, path_.s, centred, kFirstStart);
-        going &= !(centred & Solved() & ((merit_ <= settings_.aim) | !(now < last / 2)));
+        going &= !(centred & Solved() & (AtAim() | !(now < last / 2)));
         last = centred ? now : last;
       }
-      const Flag diverges = (path_.kappa > settings_.conic_diverging) & !path_.centering;
+      const Flag diverges = (path_.norm > next_ray) & !path_.centering;
       if constexpr (L::kAcross) {
         going &= !diverges;
-      } else if (diverges && FindRay()) {
-        return;
+      } else if (diverges) {
+        if (FindRay()) return;
+        next_ray = path_.norm / settings_.conic_retry_fall;
       }
       const Flag spent = going & (steps >= settings_.max_steps);
       reason = spent ? Code(kStepLimit) : reason;
@@ -120,7 +130,7 @@ class Conic {
     }
     // A problem that is not solved side by side with others is taken up alone.
     if constexpr (!L::kAcross) {
-      if (begun && !Solved() && smoothing_ == 0) FromPath(true, true);
+      if (begun && !Accurate() && smoothing_ == 0) FromPath(true, true);
       if (begun && !(residual < L::kInf)) Propose(path_.u, path_.s, true, kFirstStart);
     }
   }
@@ -142,10 +152,10 @@ class Conic {
         Propose(newton_.u, newton_.s, last_chance ? going : near, from);
       if constexpr (!L::kAcross)
         if (V) printf("      newton r %.1e  best %.1e merit %.1e\n", now, residual, merit_);
-      going &= (merit_ > settings_.aim) & (now < settings_.conic_newton_progress * last);
+      going &= (!AtAim()) & (now < settings_.conic_newton_progress * last);
       if (!L::Any(going) || step >= settings_.conic_newton_steps) return;
       last = step == 0 ? settings_.conic_first_rise * now : now;
-      newton_.Step(going, false);
+      newton_.Step(going);
       factorizations += Count(going);
     }
   }
@@ -169,19 +179,50 @@ class Conic {
     return merit;
   }
 
-  // Entries of the iterate that should be zero are only small, so it is tried with each cut.
+  // A ray solves the problem with b = 0 and with its finite bounds at zero. Newton steps on that
+  // problem make the iterate an exact one.
   bool FindRay() {
+    Column b(data.size), lb = problem.lb, ub = problem.ub;
+    for (int i = 0; i < data.size; ++i) {
+      lb[i] = lb[i] > -L::kInf ? 0 : lb[i];
+      ub[i] = ub[i] < L::kInf ? 0 : ub[i];
+      newton_.u[i] = path_.u[i] / path_.norm;
+      newton_.s[i] = path_.s[i] / path_.norm;
+    }
+    auto exchange = [&] {
+      problem.b.swap(b);
+      problem.lb.swap(lb);
+      problem.ub.swap(ub);
+    };
+    exchange();
+    newton_.Start();
+    bool found = IsRay(newton_.u);
+    double last = L::kInf;
+    for (int step = 0; !found && step < settings_.conic_newton_steps; ++step) {
+      if (!(newton_.residual < settings_.conic_newton_progress * last)) break;
+      last = step == 0 ? settings_.conic_first_rise * newton_.residual : newton_.residual;
+      newton_.Step(true);
+      ++factorizations;
+      if (V) printf("   ray r %.1e norm %.1e\n", newton_.residual, newton_.norm);
+      found = IsRay(newton_.u);
+    }
+    exchange();
+    return found;
+  }
+
+  // Entries that should be zero are only small, so the ray is tried with each cut.
+  bool IsRay(const Column& ray) {
     for (RayKind kind : {RayKind::kFarkas, RayKind::kDescent}) {
       const bool descent = kind == RayKind::kDescent;
       if (descent && first_row_ > 0) break;
       double norm = 0;
       for (int i = descent ? 0 : data.n; i < (descent ? data.n : data.size); ++i) {
-        norm = std::max(norm, std::abs(path_.u[i]));
+        norm = std::max(norm, std::abs(ray[i]));
       }
       for (int k = 0; k < settings_.ray_cuts.rows; ++k) {
         for (int i = 0; i < data.size; ++i) {
-          const bool kept = std::abs(path_.u[i]) > settings_.ray_cuts[k][0] * norm;
-          check.u[i] = kept ? path_.u[i] / norm * problem.unit[i] : 0;
+          const bool kept = std::abs(ray[i]) > settings_.ray_cuts[k][0] * norm;
+          check.u[i] = kept ? ray[i] / norm * problem.unit[i] : 0;
         }
         if (!check.IsRay(kind)) continue;
         reason = descent ? kUnbounded : kInfeasible;

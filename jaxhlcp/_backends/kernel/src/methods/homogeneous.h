@@ -57,8 +57,13 @@ class Homogeneous {
     const Entry goal = settings_.conic_solve_share * (centering ? residual : Min(residual, mean));
 
     // The response to Δτ = 1.
-    for (int i = 0; i < size_; ++i) rhs_[i] = -r_[i] - 2 * s[i];
+    for (int i = 0; i < size_; ++i) rhs_[i] = p_.lb[i] == p_.ub[i] ? kHeld * u[i] : p_.b[i];
+    for (const Pair& pair : pairs_) {
+      const Entry bound = (pair.sign > 0 ? p_.lb : p_.ub)[pair.index];
+      rhs_[pair.index] += pair.used ? pair.multiplier / pair.gap * bound : zero;
+    }
     system_.Solve(rhs_, goal, going & !centering, of_tau_, H_of_tau_);
+    for (int i = 0; i < size_; ++i) of_tau_[i] -= u[i];
     slope_ = kappa + gap_ - Dot(r_, of_tau_);
 
     // The predictor aims at μ = 0.
@@ -119,12 +124,6 @@ class Homogeneous {
     Entry gap, multiplier, d_gap, d_multiplier, aim;
   };
 
-  Entry Dot(const Column& a, const Column& b) const {
-    Entry sum{};
-    for (int i = 0; i < size_; ++i) sum += a[i] * b[i];
-    return sum;
-  }
-
   void Evaluate() {
     const Cones<L>& cones = system_.cones;
     std::fill(s.begin(), s.begin() + cones.first, Entry{});
@@ -150,7 +149,7 @@ class Homogeneous {
     for (int i = 0; i < size_; ++i) h[i] = p_.lb[i] == p_.ub[i] ? kHeld - Entry{} : Entry{};
     for (const Pair& pair : pairs_) h[pair.index] += pair.multiplier / pair.gap;
     system_.cones.ForEach([&](auto& cone) { cone.SetInterior(&u[cone.first], &s[cone.first]); });
-    system_.Factor(false);
+    system_.Factor(Entry{});
     aim_of_kappa_ = Entry{};
   }
 
@@ -162,7 +161,7 @@ class Homogeneous {
     d_tau_ = centering ? Entry{} : (excess + Dot(r_, du_)) / slope_;
     d_kappa_ = centering ? Entry{} : aim_of_kappa_ - kappa * (1 + d_tau_);
     for (int i = system_.cones.first; i < system_.cones.last; ++i) {
-      ds_[i] = centering_[i] - ds_[i] - s[i] - d_tau_ * (s[i] + H_of_tau_[i]);
+      ds_[i] = centering_[i] - ds_[i] - s[i] - d_tau_ * H_of_tau_[i];
     }
     for (int i = 0; i < size_; ++i) du_[i] += d_tau_ * of_tau_[i];
     for (Pair& pair : pairs_) {
@@ -227,7 +226,7 @@ class Homogeneous {
   std::vector<Pair> pairs_;
   // The residual Qu − b − s, and a step.
   Column r_, du_, ds_;
-  // The Δu that goes with Δτ = 1, and H times it.
+  // The Δu that goes with Δτ = 1 is u plus the first. The second is H times it.
   Column of_tau_, H_of_tau_;
   // A step has Δs + HΔu = centering − s.
   Column centering_, rhs_;

@@ -27,14 +27,15 @@ class ProjectionSteps {
     Project();
   }
 
-  void Step(Flag going, bool minimal) {
+  void Step(Flag going) {
     for (int i = 0; i < size_; ++i) {
       const auto free = (v_[i] >= p_.lb[i]) & (v_[i] <= p_.ub[i]) & (p_.lb[i] < p_.ub[i]);
       system_.diagonal[i] = free ? Entry{} : kHeld - Entry{};
     }
     system_.cones.ForEach(
         [&](auto& cone) { cone.SetComplementary(&u[cone.first], &s[cone.first]); });
-    system_.Factor(minimal);
+    const Settings& S = p_.data.settings;
+    system_.Factor(S.conic_t1 * Exp(S.conic_t2 * Min(Entry{}, Log(residual))));
     // The step itself leaves about the square of the residual.
     const Entry share = Min(residual, p_.data.settings.conic_solve_share - Entry{});
     system_.Solve(r_, Max(share * residual, L::kEps * norm), going, du_, H_du_);

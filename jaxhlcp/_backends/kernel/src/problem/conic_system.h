@@ -12,6 +12,13 @@
 
 namespace jaxhlcp {
 
+template <class Entry>
+Entry Dot(const std::vector<Entry>& a, const std::vector<Entry>& b) {
+  Entry sum{};
+  for (size_t i = 0; i < a.size(); ++i) sum += a[i] * b[i];
+  return sum;
+}
+
 template <class L>
 class ConicSystem {
  public:
@@ -30,7 +37,7 @@ class ConicSystem {
         size_(given_.n + 2 * lifted_) {
     BuildPattern();
     factors_.emplace(SparsePattern{size_, starts_.data(), columns_.data()}, variables_, -1, -1);
-    for (Column* v : {&rhs_, &u_, &r_, &previous_}) v->resize(size_);
+    for (Column* v : {&rhs_, &u_, &r_}) v->resize(size_);
   }
 
   // Whether P is definite once its diagonal is raised a little.
@@ -61,8 +68,8 @@ class ConicSystem {
     for (auto [from, to] : copied_) Set(to, p_.Q[from]);
   }
 
-  // Factors the matrix of the cones' frames and of `diagonal`.
-  void Factor(bool minimal) {
+  // Factors the matrix of the cones' frames and of `diagonal`, with σ added to H.
+  void Factor(Entry sigma) {
     Column &entries = factors_->entries, &h = factors_->diagonal;
     std::copy(diagonal.begin(), diagonal.end(), h.begin() + lifted_);
     ForEachCone([&](auto& cone, int k) {
@@ -83,7 +90,7 @@ class ConicSystem {
       if constexpr (std::decay_t<decltype(cone)>::kLifted) {
         // With this factor, the added variable has a pivot of 1 once its rows are eliminated.
         const Entry middle = cone.Eigenvalue(cone.kMixed);
-        const Entry factor = L::Sqrt(middle + settings_.sparse_regularization);
+        const Entry factor = L::Sqrt(middle + sigma + settings_.sparse_regularization);
         h[k] = Entry{};
         for (int i = 1; i < cone.size; ++i) {
           h[lifted_ + cone.first + i] = middle;
@@ -91,7 +98,9 @@ class ConicSystem {
         }
       }
     });
-    factors_->Factor(true, minimal ? ~typename L::Mask{} : typename L::Mask{}, settings_);
+    sigma_ = sigma;
+    for (int i = lifted_; i < size_; ++i) h[i] += sigma;
+    factors_->Factor(true, typename L::Mask{}, settings_);
   }
 
   // Sets Δu and HΔu. It refines until the residual is below `goal`, or stops falling.
@@ -109,7 +118,7 @@ class ConicSystem {
       }
     });
     Refine(goal, going);
-    for (int i = 0; i < size_; ++i) r_[i] = factors_->diagonal[i] * u_[i];
+    for (int i = 0; i < size_; ++i) r_[i] = (factors_->diagonal[i] - sigma_) * u_[i];
     OutOfFrames(u_, du);
     OutOfFrames(r_, H_du);
   }
@@ -137,31 +146,52 @@ class ConicSystem {
     factors_->entries[mirrors_[e]] = -value;
   }
 
-  void Refine(Entry goal, Flag going) {
+  void Multiply(const Column& v, Column& out) const {
     const Column &entries = factors_->entries, &h = factors_->diagonal;
+    for (int i = 0; i < size_; ++i) {
+      Entry sum = h[i] * v[i];
+      for (int e = starts_[i], end = starts_[i + 1]; e < end; ++e) {
+        sum += entries[e] * v[columns_[e]];
+        KeepScalar(e);
+      }
+      out[i] = sum;
+    }
+  }
+
+  // The factors are regularized, and have lost digits. So they serve as the preconditioner of the
+  // generalized conjugate residual method (Eisenstat, Elman and Schultz, 1983).
+  void Refine(Entry goal, Flag going) {
     u_ = rhs_;
     factors_->Solve(false, u_.data());
+    Multiply(u_, r_);
+    for (int i = 0; i < size_; ++i) r_[i] = rhs_[i] - r_[i];
     Entry last = L::kInf - Entry{};
-    for (int pass = 0; L::Any(going); ++pass) {
+    for (size_t pass = 0; pass < settings_.refinement_passes; ++pass) {
       Entry norm{};
-      for (int i = 0; i < size_; ++i) {
-        Entry sum = rhs_[i] - h[i] * u_[i];
-        for (int e = starts_[i], end = starts_[i + 1]; e < end; ++e) {
-          sum -= entries[e] * u_[columns_[e]];
-          KeepScalar(e);
-        }
-        r_[i] = sum;
-        norm = Max(norm, L::Abs(sum));
-      }
-      if (const Flag worse = going & (norm > last); L::Any(worse)) {
-        for (int i = 0; i < size_; ++i) u_[i] = worse ? previous_[i] : u_[i];
-      }
+      for (Entry each : r_) norm = Max(norm, L::Abs(each));
       going &= (norm > goal) & (norm < settings_.conic_refinement_progress * last);
-      if (!L::Any(going) || pass >= settings_.refinement_passes) return;
+      if (!L::Any(going)) return;
       last = norm;
-      previous_ = u_;
-      factors_->Solve(false, r_.data());
-      for (int i = 0; i < size_; ++i) u_[i] += going ? r_[i] : Entry{};
+      if (corrections_.size() == pass) corrections_.emplace_back(size_, size_);
+      auto& [step, image] = corrections_[pass];
+      step = r_;
+      factors_->Solve(false, step.data());
+      Multiply(step, image);
+      for (size_t k = 0; k < pass; ++k) {
+        const Entry overlap = Dot(image, corrections_[k].second);
+        for (int i = 0; i < size_; ++i) {
+          step[i] -= overlap * corrections_[k].first[i];
+          image[i] -= overlap * corrections_[k].second[i];
+        }
+      }
+      const Entry inverse = 1 / L::Sqrt(Dot(image, image)), length = inverse * Dot(image, r_);
+      going &= L::Abs(length) < L::kInf;
+      for (int i = 0; i < size_; ++i) {
+        step[i] *= inverse;
+        image[i] *= inverse;
+        u_[i] += going ? length * step[i] : Entry{};
+        r_[i] -= length * image[i];
+      }
     }
   }
 
@@ -259,7 +289,10 @@ class ConicSystem {
   // Given entries, and their places: those of P, and those of the rows that are not mixed.
   std::vector<std::pair<int, int>> hessian_, copied_;
   std::optional<SparseFactors<L>> factors_;
-  Column rhs_, u_, r_, previous_;
+  Column rhs_, u_, r_;
+  // The corrections of `Refine`, and their images, which are orthonormal.
+  std::vector<std::pair<Column, Column>> corrections_;
+  Entry sigma_{};
 };
 
 }  // namespace jaxhlcp
