@@ -212,7 +212,9 @@ class Constants:
     # A start is given up after this many steps in a row with θ below `short_step`.
     stall_steps: int = 4
     short_step: float = 0.01
-    # An eager one is given up when θ < slow_step and |x| > outgrown + outgrown_growth·ρ.
+    # The loop has this in its place for an eager start, since a whole batch may be waiting.
+    eager_short_step: float = 0.15
+    # An eager one is also given up when θ < slow_step and |x| > outgrown + outgrown_growth·ρ.
     slow_step: float = 0.55
     outgrown: float = 40.0
     outgrown_growth: float = 10.0
@@ -235,9 +237,9 @@ class Constants:
     # They are tried once the predicted active set is that of the step before, and the residual has
     # fallen below this.
     settled_residual: float = 3e-3
-    # Below this μ they are tried even if the active set still changes.
+    # Below this μ the kernel tries them even if the active set still changes.
     small_mu: float = _by_type(1e-8, 1e-4)
-    # After they have failed, μ must fall by this factor before they are tried again. In float32 it
+    # After they have failed, μ must fall by this factor before it tries them again. In float32 μ
     # has fewer decades left to fall.
     retry_fall: float = _by_type(0.02, 0.1)
     # A violation below this many roundings of the largest entry is noise, and is not flipped.
@@ -254,8 +256,8 @@ class Constants:
     # When every start has stalled, only vertex steps are left. A triangular matrix needs about n.
     last_steps_per_unknown: int = 5
     most_last_steps: int = 150
-    # If this many of them bring no new low in violations, one index is flipped at a time. By
-    # Murty's rule, that cannot cycle on a P-matrix.
+    # If this many of them bring no new low in violations, the kernel flips one index at a time.
+    # By Murty's rule, that cannot cycle on a P-matrix.
     block_flips: int = 3
 
     # Smoothing without an interior.
@@ -272,7 +274,7 @@ class Constants:
     # On the benchmark's positive definite LCPs, this many projected gradient steps leave nine
     # guesses in ten exact.
     projected_steps: int = 20
-    # The kernel's small factorizations are so quick that only this many of them, times √n, pay.
+    # Small factorizations are so quick that only this many of them, times √n, pay.
     projected_steps_per_root: float = 4.0
     # If the kernel's first vertex has more violations than this count, and than this share of n,
     # principal pivoting is quicker than more vertex steps. For problems that lie side by side it
@@ -337,31 +339,45 @@ class Constants:
 
     # Cones.
 
-    conic_update_margin: float = _by_type(1e3, 1e2)
-    conic_far: float = 100.0
-    conic_t1: float = 1.0
-    conic_t2: float = 1.0
-    conic_t3: float = 1.0
-    conic_t4: float = 0.01
-    conic_t5: float = 1e-12
+    # The default `tol`. Where a solution is not strictly complementary, an exactly complementary
+    # point may come no closer to it than about √eps.
     conic_tol: float = _by_type(1e-7, 1e-5)
-    conic_solve_share: float = 0.01
-    conic_refinement_progress: float = 2.0
+    # So the method ends early only within this share of `tol`, and aims lower by as much.
+    conic_accurate_share: float = _by_type(1e-2, 1.0)
+    # The lengths that a step tries. Each centrality stays above the length times this share of μ.
+    conic_lengths: tuple[float, ...] = (
+        *(1.0, 0.995, 0.98, 0.94, 0.88, 0.8, 0.7, 0.6),
+        *(0.5, 0.4, 0.3, 0.2, 0.12, 0.06, 0.02, 0.005),
+    )
+    conic_neighbourhood: float = 0.01
+    # After a step shorter than the first, the next one aims at no less than the second times μ.
     conic_short_step: float = 0.1
     conic_plain_sigma: float = 0.5
+    # On the way to the user's smoothing, a step raises μ by at most this factor.
     conic_rise: float = 10.0
-    conic_neighbourhood: float = 0.01
-    conic_least_neighbourhood: float = 0.0001
-    conic_first_retreat: float = 0.005
-    conic_retreat: float = 0.85
-    conic_least_step: float = 0.001
-    conic_first_try: float = 0.0001
-    conic_retry_fall: float = 0.02
+    # The path has stalled after this many short steps in a row or, once μ is below the second
+    # number, after as many in all that leave more than `refinement_progress` of it.
+    conic_stall_steps: int = 8
+    conic_late_mu: float = _by_type(1e-12, 1e-5)
+    # The scaling of an exponential cone is updated if the distance from the path is this many times
+    # its rounding error.
+    conic_update_margin: float = _by_type(1e3, 1e2)
+    # Newton steps on the projection are first tried at this μ, and for a ray at this norm. Before
+    # the next try, μ must fall by the third factor, or the norm rise by it.
+    conic_first_try: float = _by_type(1e-4, 1e-3)
     conic_diverging: float = 1e4
-    conic_stall_steps: float = 8
+    conic_retry_fall: float = _by_type(0.02, 0.1)
+    # There are at most so many, and each must leave at most this share of the residual. For the
+    # first, whose start is off the solution's faces, that is multiplied by the third number.
+    conic_newton_steps: int = 8
     conic_newton_progress: float = 0.5
-    conic_newton_steps: float = 8
     conic_first_rise: float = 10.0
+    # Their proximal term is this share of the residual.
+    conic_proximal: float = 0.1
+    # The kernel refines a solve to this share of μ and of the residual. The loop, whose factors are
+    # pivoted, applies them this many times.
+    conic_solve_share: float = 0.01
+    conic_solves: int = 2
 
     # The paper's methods.
 
@@ -478,6 +494,10 @@ class Constants:
     def is_wide(self, variables: int, inequalities: int, equalities: int) -> bool:
         """Whether a dense QP of these sizes is better solved as a sparse one, if P is diagonal."""
         return variables >= max(self.least_wide, self.wide_ratio * (inequalities + equalities))
+
+    def guess_steps(self, size: int) -> int:
+        """How many projected gradient steps make the guess for a problem of this size."""
+        return min(self.projected_steps, round(self.projected_steps_per_root * size**0.5))
 
     def last_steps(self, size: int) -> int:
         """How many vertex steps follow the last start, for a problem with this many unknowns."""

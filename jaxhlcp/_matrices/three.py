@@ -1,4 +1,4 @@
-"""Arrays of vectors with three entries, and the eigenvectors of 3 × 3 matrices from their factors."""
+"""Arrays of vectors with three entries, and the eigenvectors of 3 × 3 matrices."""
 
 import dataclasses
 import functools
@@ -70,7 +70,8 @@ def orthogonalized(columns: Columns) -> Columns:
     """Rotate the columns of B until they are orthogonal, which leaves BBᵀ as it is.
 
     They are then its eigenvectors, and their squared norms its eigenvalues. This is the one-sided
-    Jacobi method, which finds tiny eigenvalues to high relative accuracy (Demmel and Veselić, 1992).
+    Jacobi method, which finds tiny eigenvalues to high relative accuracy (Demmel and Veselić,
+    1992).
     """
 
     def rotate(_: Array, columns: Columns) -> Columns:

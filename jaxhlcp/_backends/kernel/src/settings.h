@@ -43,12 +43,10 @@
   X(sigma_rise) X(raised_sigma) X(most_failures) X(least_sigma) X(friction_least_pivot) \
   X(diverged_start) X(friction_dense_order) X(friction_dense_share) \
   /* Cones. */ \
-  X(conic_solve_share) X(conic_refinement_progress) X(conic_short_step) \
-  X(conic_plain_sigma) X(conic_rise) X(conic_neighbourhood) \
-  X(conic_least_neighbourhood) X(conic_first_retreat) X(conic_retreat) \
-  X(conic_least_step) X(conic_first_try) X(conic_retry_fall) \
-  X(conic_diverging) X(conic_stall_steps) X(conic_newton_progress) \
-  X(conic_newton_steps) X(conic_first_rise) X(conic_far) X(conic_t1) X(conic_t2) X(conic_t3) X(conic_t4) X(conic_t5)
+  X(conic_accurate_share) X(conic_neighbourhood) X(conic_short_step) X(conic_plain_sigma) \
+  X(conic_rise) X(conic_stall_steps) X(conic_late_mu) X(conic_update_margin) \
+  X(conic_first_try) X(conic_diverging) X(conic_retry_fall) X(conic_newton_steps) \
+  X(conic_newton_progress) X(conic_first_rise) X(conic_proximal) X(conic_solve_share)
 // clang-format on
 
 namespace jaxhlcp {
@@ -71,6 +69,8 @@ struct Settings {
   Table first_pass_starts, second_pass_starts;
   // Each row is the share of a ray's largest entry below which its entries are set to zero.
   Table ray_cuts;
+  // Each row is a length that a step for cones tries, from the longest on.
+  Table conic_lengths;
 };
 
 }  // namespace jaxhlcp

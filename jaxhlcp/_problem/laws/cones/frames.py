@@ -108,7 +108,7 @@ class Frames:
         for values, rows, cols in columns:
             G = G.at[:, rows, cols + self._variables].set(values)
         P = None if Q.P is None else Dense(wider(Q.P.data, self._added))
-        return KKT(P, Dense(G), Dense(wider(Q.A.data)), normal_equations=Q.normal_equations)
+        return KKT(P, Dense(G), Dense(wider(Q.A.data)))
 
     def _sparse(
         self, Q: SparseKKT, mixing: Sequence[Triplets], columns: Sequence[Triplets]

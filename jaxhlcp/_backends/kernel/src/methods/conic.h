@@ -76,8 +76,8 @@ class Conic {
   Flag Solved() const { return residual <= settings_.tol; }
   // A solution that is not strictly complementary may stay above this, and is then as good as the
   // whole path can make it.
-  Flag Accurate() const { return residual <= settings_.conic_t4 * settings_.tol; }
-  Flag AtAim() const { return merit_ <= settings_.conic_t4 * settings_.aim; }
+  Flag Accurate() const { return residual <= settings_.conic_accurate_share * settings_.tol; }
+  Flag AtAim() const { return merit_ <= settings_.conic_accurate_share * settings_.aim; }
   bool V = getenv("CV");
 
   void FollowPath(Flag going) {
@@ -105,9 +105,9 @@ class Conic {
           printf("%3.0f a %.3f mu %.1e r %.1e kappa %.1e norm %.1e\n", steps, path_.length,
                  path_.mu, path_.residual, path_.kappa, path_.norm);
       // Near the end of the path, rounding spoils some steps and not others.
-      const Flag late = exact & (path_.mu < settings_.conic_t5);
+      const Flag late = exact & (path_.mu < settings_.conic_late_mu);
       const Flag idle =
-          late ? path_.mu > 0.7 * distance : path_.length < settings_.conic_short_step;
+          late ? path_.mu > settings_.refinement_progress * distance : path_.length < settings_.conic_short_step;
       const Entry counted = idle ? short_steps + 1 : late ? short_steps : Entry{};
       short_steps = stepping ? counted : short_steps;
       if (const Flag centred = stepping & path_.centering; L::Any(centred)) {

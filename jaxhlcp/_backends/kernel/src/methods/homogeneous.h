@@ -148,7 +148,7 @@ class Homogeneous {
     Column& h = system_.diagonal;
     for (int i = 0; i < size_; ++i) h[i] = p_.lb[i] == p_.ub[i] ? kHeld - Entry{} : Entry{};
     for (const Pair& pair : pairs_) h[pair.index] += pair.multiplier / pair.gap;
-    system_.cones.ForEach([&](auto& cone) { cone.SetInterior(&u[cone.first], &s[cone.first]); });
+    system_.cones.ForEach([&](auto& cone) { cone.SetInterior(&u[cone.first], &s[cone.first], settings_); });
     system_.Factor(Entry{});
     aim_of_kappa_ = Entry{};
   }
@@ -182,9 +182,12 @@ class Homogeneous {
     };
     auto shorten_until = [&](auto holds) {
       for (Flag bad; L::Any(bad = (alpha > 0) & !holds()); update()) {
-        const Entry next =
-            Max(3 * alpha - 2 - settings_.conic_first_retreat, settings_.conic_retreat * alpha);
-        alpha = bad ? (next > settings_.conic_least_step ? next : Entry{}) : alpha;
+        Entry next{};
+        for (int k = settings_.conic_lengths.rows - 1; k > 0; --k) {
+          const double trial = *settings_.conic_lengths[k];
+          next = trial < alpha ? trial - Entry{} : next;
+        }
+        alpha = bad ? next : alpha;
       }
     };
     auto product_holds = [&](Entry a, Entry b) { return (a > 0) & (a * b > least); };

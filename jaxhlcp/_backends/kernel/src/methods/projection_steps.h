@@ -34,8 +34,8 @@ class ProjectionSteps {
     }
     system_.cones.ForEach(
         [&](auto& cone) { cone.SetComplementary(&u[cone.first], &s[cone.first]); });
-    const Settings& S = p_.data.settings;
-    system_.Factor(S.conic_t1 * Exp(S.conic_t2 * Min(Entry{}, Log(residual))));
+    // The proximal term bounds the step where the solution is not unique.
+    system_.Factor(p_.data.settings.conic_proximal * residual);
     // The step itself leaves about the square of the residual.
     const Entry share = Min(residual, p_.data.settings.conic_solve_share - Entry{});
     system_.Solve(r_, Max(share * residual, L::kEps * norm), going, du_, H_du_);

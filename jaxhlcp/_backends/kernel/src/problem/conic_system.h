@@ -169,7 +169,8 @@ class ConicSystem {
     for (size_t pass = 0; pass < settings_.refinement_passes; ++pass) {
       Entry norm{};
       for (Entry each : r_) norm = Max(norm, L::Abs(each));
-      going &= (norm > goal) & (norm < settings_.conic_refinement_progress * last);
+      // The method lowers the Euclidean norm, so the largest entry may rise a little.
+      going &= (norm > goal) & (norm < 2 * last);
       if (!L::Any(going)) return;
       last = norm;
       if (corrections_.size() == pass) corrections_.emplace_back(size_, size_);

@@ -26,6 +26,7 @@
 
 #include <array>
 
+#include "settings.h"
 #include "simd/elementary.h"
 
 namespace jaxhlcp {

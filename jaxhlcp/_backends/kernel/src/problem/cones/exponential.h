@@ -69,7 +69,7 @@ class ExponentialCone {
 
   // The scaling of Dahl and Andersen (2022): the update of μ∇²F by the formula of BFGS that takes s
   // to z, and s̃ = −∇F*(z) to z̃ = −∇F(s). It is the inverse of H.
-  void SetInterior(const Entry* of_z, const Entry* of_s) {
+  void SetInterior(const Entry* of_z, const Entry* of_s, const Settings& settings) {
     const V z = V::At(of_z), s = V::At(of_s);
     const Entry margin = Margin(z), by_depth = -1 / z.x, mu = z.Dot(s) / 3;
     // p + log(1 + p) = margin.
@@ -87,8 +87,8 @@ class ExponentialCone {
     std::array<V, 3> columns = {z * (1 / L::Sqrt(3 * mu)), dz * (1 / L::Sqrt(curvature)),
                                 across * L::Sqrt(mu / length)};
     // On the path the update is 0/0, and near it all rounding. There μ∇²F itself is used.
-    const Entry noise = L::kEps * (L::Abs(s.x) + s.y) / psi;
-    const auto updated = (curvature > mu * Max(1e-8 - Entry{}, 1e3 * noise)) & (length > 0);
+    const Entry noise = settings.conic_update_margin * L::kEps * (L::Abs(s.x) + s.y) / psi;
+    const auto updated = (curvature > mu * Max(std::sqrt(L::kEps) - Entry{}, noise)) & (length > 0);
     if (L::Any(!updated)) {
       const Entry root = L::Sqrt(mu), first = L::Sqrt((s.y + psi) / psi);
       const Entry last = L::Sqrt((2 * s.y + psi) / (s.y + psi));

@@ -51,7 +51,7 @@ class SecondOrderCone {
   }
 
   // The scaling of Nesterov and Todd (1997): H = η²(2wwᵀ − J), with Hz = s and J = diag(1, −I).
-  void SetInterior(const Entry* z, const Entry* s) {
+  void SetInterior(const Entry* z, const Entry* s, const Settings&) {
     const Entry of_z = L::Sqrt(Determinant(z)), of_s = L::Sqrt(Determinant(s));
     const Entry by_z = 1 / of_z, by_s = 1 / of_s;
     const Entry twice_gamma = L::Sqrt(2 + 2 * (z[0] * s[0] + Tail(z, s)) * by_z * by_s);
