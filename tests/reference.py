@@ -148,3 +148,55 @@ def slope_along(function, given, directions, step=1e-6):
         [a + t * d for a, d in zip(given, directions, strict=True)] for t in (step, -step)
     )
     return (np.asarray(function(*ahead)) - np.asarray(function(*behind))) / (2 * step)
+
+
+def planted_cones(rng, batch, cones):
+    """Complementary z and s. In each cone both lie on the boundary, or one is zero."""
+    pairs = [complementary(rng, (batch, cones.nonnegative))]
+    for size in [*cones.second_order, *[None] * cones.exponential]:
+        state, (a, b) = rng.integers(4, size=(batch, 1)), rng.uniform(0.5, 1.5, (2, batch, 1))
+        if size is None:
+            rho = rng.uniform(-3, 3, batch)
+            z, s = (
+                np.c_[-np.ones(batch), rho - 1, np.exp(-rho)],
+                np.c_[rho, np.ones(batch), np.exp(rho)],
+            )
+        else:
+            u = rng.standard_normal((batch, size - 1))
+            u /= np.linalg.norm(u, axis=1, keepdims=True)
+            z, s, state = (
+                np.c_[-u, np.ones(batch)],
+                np.c_[u, np.ones(batch)],
+                state % (2 * min(size, 2)),
+            )
+            z, s = np.roll(z, 1, 1), np.roll(s, 1, 1)
+        inward = np.eye(3)[2] if size is None else np.eye(size)[0]
+        z, s = a * (z + (state == 0) * inward), b * (s + (state == 1) * inward)
+        pairs.append((z * (state != 1), s * (state != 0)))
+    return (np.concatenate(each, 1) for each in zip(*pairs, strict=True))
+
+
+def planted_conic(rng, batch, n, cones, p=1):
+    """The arguments of `solve_conic`, and a solution with its multipliers."""
+    given, known = planted_qp(rng, (batch,), n, cones.rows, p)
+    z, s = planted_cones(rng, batch, cones)
+    given["q"] += np.vecmat(known["z"] - z, given["G"])
+    return given | {"h": np.matvec(given["G"], known["x"]) + s}, known | {"z": z}
+
+
+def by_cone(v, cones):
+    """The nonnegative rows, a list of the second-order cones, and the exponential ones."""
+    plain, *second, rest = np.split(v, np.cumsum([cones.nonnegative, *cones.second_order]), -1)
+    return plain, second, np.moveaxis(rest.reshape(*rest.shape[:-1], -1, 3), -1, 0)
+
+
+def in_cones(v, cones, margin, dual=False):
+    """Whether v lies in the cones, or in their duals, once it is moved inward by the margin."""
+    plain, second, (x, y, z) = by_cone(np.asarray(v, float), cones)
+    x, y = (x - y, -x) if dual else (x, y)
+    x, y, z = x - margin, y + margin, z + margin
+    with np.errstate(invalid="ignore"):
+        inside = (plain >= -margin).all(-1) & ((y > 0) & (x <= y * np.log(z / y))).all(-1)
+    for each in second:
+        inside &= np.linalg.norm(each[..., 1:], axis=-1) <= each[..., 0] + margin
+    return inside

@@ -83,9 +83,10 @@ class SecondOrder(Cone):
 
         drift = None
         if mu is not None:
-            upper, lower = (0.5 / softened_abs(each, tau) for each in values)
-            bend = -4 * head * upper * lower / (0.25 / upper + 0.25 / lower) / 2
-            drift = self._join(upper + lower, self._spread(bend) * self._tail(v))
+            # The smoothed max(λ, 0) grows with μ at the rate 1/√(λ² + 4μ).
+            upper, lower = (softened_abs(each, tau) for each in values)
+            secant = -2 * head / (upper * lower * (upper + lower))
+            drift = self._join((1 / upper + 1 / lower) / 2, self._spread(secant) * self._tail(v))
         return Response(self._frame(axis, w), times, drift)
 
     def centrality(self, z: Vector, s: Vector) -> PerCone:

@@ -106,8 +106,8 @@ class Conic {
                  path_.mu, path_.residual, path_.kappa, path_.norm);
       // Near the end of the path, rounding spoils some steps and not others.
       const Flag late = exact & (path_.mu < settings_.conic_late_mu);
-      const Flag idle =
-          late ? path_.mu > settings_.refinement_progress * distance : path_.length < settings_.conic_short_step;
+      const Flag idle = late ? path_.mu > settings_.refinement_progress * distance
+                             : path_.length < settings_.conic_short_step;
       const Entry counted = idle ? short_steps + 1 : late ? short_steps : Entry{};
       short_steps = stepping ? counted : short_steps;
       if (const Flag centred = stepping & path_.centering; L::Any(centred)) {

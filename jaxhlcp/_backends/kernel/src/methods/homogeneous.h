@@ -148,7 +148,8 @@ class Homogeneous {
     Column& h = system_.diagonal;
     for (int i = 0; i < size_; ++i) h[i] = p_.lb[i] == p_.ub[i] ? kHeld - Entry{} : Entry{};
     for (const Pair& pair : pairs_) h[pair.index] += pair.multiplier / pair.gap;
-    system_.cones.ForEach([&](auto& cone) { cone.SetInterior(&u[cone.first], &s[cone.first], settings_); });
+    system_.cones.ForEach(
+        [&](auto& cone) { cone.SetInterior(&u[cone.first], &s[cone.first], settings_); });
     system_.Factor(Entry{});
     aim_of_kappa_ = Entry{};
   }
@@ -176,9 +177,7 @@ class Homogeneous {
   Entry Length(Entry start, Entry aim, Flag going) {
     Entry alpha = going ? 1 - Entry{} : Entry{}, least;
     auto update = [&] {
-      const Entry share =
-          Max(settings_.conic_neighbourhood * alpha, settings_.conic_least_neighbourhood - Entry{});
-      least = share * (start + alpha * (aim - start));
+      least = settings_.conic_neighbourhood * alpha * (start + alpha * (aim - start));
     };
     auto shorten_until = [&](auto holds) {
       for (Flag bad; L::Any(bad = (alpha > 0) & !holds()); update()) {
