@@ -343,7 +343,7 @@ class Constants:
     # point may come no closer to it than about √eps.
     conic_tol: float = _by_type(1e-7, 1e-5)
     # So the method ends early only within this share of `tol`, and aims lower by as much.
-    conic_accurate_share: float = _by_type(1e-2, 1.0)
+    conic_accurate_share: float = _by_type(1e-2, 1e-1)
     # The lengths that a step tries. Each centrality stays above the length times this share of μ.
     conic_lengths: tuple[float, ...] = (
         *(1.0, 0.995, 0.98, 0.94, 0.88, 0.8, 0.7, 0.6),
@@ -355,10 +355,10 @@ class Constants:
     conic_plain_sigma: float = 0.5
     # On the way to the user's smoothing, a step raises μ by at most this factor.
     conic_rise: float = 10.0
-    # The path has stalled after this many short steps in a row or, once μ is below the second
-    # number, after as many in all that leave more than `refinement_progress` of it.
+    # The path has stalled if this many steps neither bring μ down by the factor
+    # `refinement_progress`, nor the norm of the iterate up by it.
     conic_stall_steps: int = 8
-    conic_late_mu: float = _by_type(1e-12, 1e-5)
+    conic_late_mu: float = 0.0
     # The scaling of an exponential cone is updated if the distance from the path is this many times
     # its rounding error.
     conic_update_margin: float = _by_type(1e3, 1e2)
@@ -515,6 +515,7 @@ def constants_for(dtype: DTypeLike, data: DTypeLike | None = None) -> Constants:
         return dataclasses.replace(
             wide,
             nearly=narrow.nearly,
+            conic_accurate_share=narrow.conic_accurate_share,
             negligible=narrow.negligible,
             rounding_floor=narrow.rounding_floor,
             ray_tol=narrow.ray_tol,

@@ -119,7 +119,7 @@ def advance(
     sigma = jnp.where(plain, jnp.maximum(sigma, constants.conic_plain_sigma), sigma)
     step = select(plain, jax.tree.map(jnp.zeros_like, step), step)
     aim = jnp.where(
-        centering, jnp.minimum(_target(problem), constants.conic_rise * mu), sigma * mean
+        centering, jnp.minimum(target(problem), constants.conic_rise * mu), sigma * mean
     )
     aims = jnp.where(problem.bounded, aim[:, None, None] - step.gaps * step.multipliers, 0.0)
     parts = zip(cones.parts(at.u, at.s, step.u, step.s), frames, strict=True)
@@ -150,7 +150,7 @@ def _degree(problem: Problem, cones: Product) -> Number:
     return problem.bounded.sum((1, 2), dtype=problem.b.dtype) + of_cones
 
 
-def _target(problem: Problem) -> Number:
+def target(problem: Problem) -> Number:
     """The scaled smoothing, which is the same in every row."""
     return jnp.zeros_like(problem.b[:, 0]) if problem.target is None else problem.target[:, 0]
 
@@ -161,7 +161,7 @@ def _evaluated(
     value = problem.law.value(problem.system, problem.b, at.u)
     s = jnp.where(problem.fixed, value, at.s + problem.signed_sum(at.multipliers))
     mu, residual = at.products() / _degree(problem, cones), value - s
-    centering |= (mu < _target(problem)) & (
+    centering |= (mu < target(problem)) & (
         max_norm(residual) <= problem.constants.settled_residual
     )
     return Path(at, s, residual, mu, length, centering)

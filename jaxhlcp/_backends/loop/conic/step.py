@@ -24,6 +24,7 @@ from jaxhlcp._base.types import Count, Flag, Number, Point, Vector
 from jaxhlcp._batch.control import select
 from jaxhlcp._matrices.pencil import Weights
 from jaxhlcp._problem.laws.cones.law import Conic
+from jaxhlcp._problem.laws.cones.product import Product
 from jaxhlcp._problem.scaled import Problem
 from jaxhlcp._problem.solution import RUNNING, History, Status
 
@@ -35,10 +36,17 @@ class _Projected(NamedTuple):
     residual: Vector
 
 
+class _Progress(NamedTuple):
+    """The path's least distance from its end, its largest norm, and its steps since either."""
+
+    least: Number
+    largest: Number
+    idle: Count
+
+
 class _State(NamedTuple):
     path: Path
-    # How many of the path's steps have made no progress.
-    idle: Count
+    progress: _Progress
     # Newton steps are next tried below this μ, and for a ray above this norm.
     next_try: Number
     next_ray: Number
@@ -61,38 +69,26 @@ class PathAndProjections(Algorithm):
     def start(
         self, problem: Problem, init: Point | None, record: bool
     ) -> tuple[_State, Vector, Count]:
-        path = homogeneous.start(problem, cast(Conic, problem.law).cones)
-        no, count, constants = (
-            path.centering,
-            jnp.zeros(len(problem.b), jnp.int32),
-            problem.constants,
-        )
+        constants, path = problem.constants, homogeneous.start(problem, _cones(problem))
+        one, no, zero = path.length, path.length < 0, jnp.zeros(len(problem.b), jnp.int32)
         latest, warm = _Projected((path.at.u, path.s), path.residual), no
         if init is not None:
             latest = _projected(problem, init[0] - init[1], no)
             warm = ~problem.smoothed & (max_norm(latest.residual) < jnp.inf)
-        limits = (
-            path.length * each for each in (constants.conic_first_try, constants.conic_diverging)
-        )
+        progress = _Progress(path.mu, max_norm(path.at.u), zero)
+        limits = one * constants.conic_first_try, one * constants.conic_diverging
         best = latest.point, max_norm(latest.residual)
-        return (
-            _State(path, count, *limits, warm, no, count, latest, best),
-            path.at.u,
-            count + RUNNING,
-        )
+        state = _State(path, progress, *limits, warm, no, zero, latest, best)
+        return state, path.at.u, zero + RUNNING
 
     def step(self, problem: Problem, state: _State, request: Request) -> tuple[_State, Move]:
         constants, newton = problem.constants, state.newton
         path, v = _step_of_either_kind(problem, state)
 
-        # Near the end of the path, rounding spoils some steps and not others.
-        late = ~problem.smoothed & (path.mu < constants.conic_late_mu)
-        slow = path.mu > constants.refinement_progress * state.path.mu
-        idle = jnp.where(late, slow, path.length < constants.conic_short_step)
-        idle = jnp.where(idle, state.idle + 1, jnp.where(late, state.idle, 0))
-        idle, norm = jnp.where(newton, state.idle, idle), max_norm(path.at.u)
+        norm = max_norm(path.at.u)
+        progress = select(newton, state.progress, _progress(problem, state, path))
         diverges = (norm > state.next_ray) & ~path.centering
-        ended = (idle >= constants.conic_stall_steps) | ~(norm < 1 / constants.least_nu)
+        ended = (progress.idle >= constants.conic_stall_steps) | ~(norm < 1 / constants.least_nu)
         ended |= ~(path.mu > constants.least_nu) | (diverges & (not self.rays))
         for_ray = jnp.where(newton, state.for_ray, diverges & self.rays)
         begins = ~newton & (for_ray | (~problem.smoothed & (ended | (path.mu <= state.next_try))))
@@ -115,7 +111,7 @@ class PathAndProjections(Algorithm):
         fall = constants.conic_retry_fall
         next_try = jnp.where(begins & ~for_ray, fall * path.mu, state.next_try)
         next_ray = jnp.where(begins & for_ray, norm / fall, state.next_ray)
-        new = _State(path, idle, next_try, next_ray, goes_on, for_ray, count, latest, best)
+        new = _State(path, progress, next_try, next_ray, goes_on, for_ray, count, latest, best)
 
         settled = path.centering & (path.length == 1)
         settled &= max_norm(path.at.u - state.path.at.u) <= constants.eps**0.5 * norm
@@ -137,10 +133,25 @@ class PathAndProjections(Algorithm):
 _STAGES = int(Stage.WARM_START), int(Stage.FIRST_START)
 
 
+def _cones(problem: Problem) -> Product:
+    return cast(Conic, problem.law).cones
+
+
+def _progress(problem: Problem, state: _State, path: Path) -> _Progress:
+    """After a step to this `path`. With smoothing, its end is at the user's μ."""
+    (least, largest, idle), share = state.progress, problem.constants.refinement_progress
+    off_target = abs(homogeneous.target(problem) / path.mu - 1) + max_norm(path.residual)
+    left, norm = jnp.where(path.centering, off_target, path.mu), max_norm(path.at.u)
+    least = jnp.where(path.centering == state.path.centering, least, jnp.inf)
+    new = _Progress(jnp.minimum(least, left), jnp.maximum(largest, norm), 0 * idle)
+    moved = (left < share * least) | (share * norm > largest)
+    return select(moved, new, _Progress(least, largest, idle + 1))
+
+
 def _step_of_either_kind(problem: Problem, state: _State) -> tuple[Path, Vector]:
     """With one factorization: the path after its step, or else the v after a Newton step."""
     path, newton, ((u, s), residual) = state.path, state.newton, state.latest
-    cones = cast(Conic, problem.law).cones
+    cones = _cones(problem)
     interior = [kind.interior(z, s) for kind, z, s in cones.parts(path.at.u, path.at.s)]
     boundary = [kind.response(z, s, None).frame for kind, z, s in cones.parts(u, s)]
     free = ((s == 0) & ~problem.fixed).astype(u.dtype)

@@ -84,7 +84,9 @@ class Conic {
     if (!L::Any(going)) return;
     const Flag begun = going;
     path_.Start();
-    Entry next_try = settings_.conic_first_try - Entry{}, short_steps{}, last = L::kInf - Entry{};
+    Entry next_try = settings_.conic_first_try - Entry{}, last = L::kInf - Entry{};
+    // A step makes progress if it brings the least distance from the end, or the largest norm.
+    Entry least = path_.mu, largest = path_.norm, idle{};
     [[maybe_unused]] double next_ray = settings_.conic_diverging;
     while (L::Any(going)) {
       const Entry distance = path_.mu;
@@ -97,6 +99,7 @@ class Conic {
         continue;
       }
       const Flag stepping = going & !waiting;
+      const Flag was_centering = path_.centering;
       path_.Step(stepping);
       steps += Count(stepping);
       factorizations += Count(stepping);
@@ -104,12 +107,14 @@ class Conic {
         if (V)
           printf("%3.0f a %.3f mu %.1e r %.1e kappa %.1e norm %.1e\n", steps, path_.length,
                  path_.mu, path_.residual, path_.kappa, path_.norm);
-      // Near the end of the path, rounding spoils some steps and not others.
-      const Flag late = exact & (path_.mu < settings_.conic_late_mu);
-      const Flag idle = late ? path_.mu > settings_.refinement_progress * distance
-                             : path_.length < settings_.conic_short_step;
-      const Entry counted = idle ? short_steps + 1 : late ? short_steps : Entry{};
-      short_steps = stepping ? counted : short_steps;
+      const Entry off_target = L::Abs(problem.target / path_.mu - 1) + path_.residual;
+      const Entry left = path_.centering ? off_target : path_.mu;
+      const double share = settings_.refinement_progress;
+      const Flag progress = stepping & ((left < share * least) | (share * path_.norm > largest) |
+                                        (path_.centering != was_centering));
+      least = progress ? (path_.centering != was_centering ? left : Min(least, left)) : least;
+      largest = progress ? Max(largest, path_.norm) : largest;
+      idle = progress ? Entry{} : idle + Count(stepping);
       if (const Flag centred = stepping & path_.centering; L::Any(centred)) {
         path_.Point(point_);
         const Entry now = Propose(point_, path_.s, centred, kFirstStart);
@@ -125,7 +130,7 @@ class Conic {
       }
       const Flag spent = going & (steps >= settings_.max_steps);
       reason = spent ? Code(kStepLimit) : reason;
-      going &= (!spent) & (short_steps < settings_.conic_stall_steps);
+      going &= (!spent) & (idle < settings_.conic_stall_steps);
       going &= (path_.norm < 1 / settings_.least_nu) & (path_.mu > settings_.least_nu);
     }
     // A problem that is not solved side by side with others is taken up alone.

@@ -56,14 +56,7 @@ class Homogeneous {
     Factor();
     const Entry goal = settings_.conic_solve_share * (centering ? residual : Min(residual, mean));
 
-    // The response to Δτ = 1.
-    for (int i = 0; i < size_; ++i) rhs_[i] = p_.lb[i] == p_.ub[i] ? kHeld * u[i] : p_.b[i];
-    for (const Pair& pair : pairs_) {
-      const Entry bound = (pair.sign > 0 ? p_.lb : p_.ub)[pair.index];
-      rhs_[pair.index] += pair.used ? pair.multiplier / pair.gap * bound : zero;
-    }
-    system_.Solve(rhs_, goal, going & !centering, of_tau_, H_of_tau_);
-    for (int i = 0; i < size_; ++i) of_tau_[i] -= u[i];
+    SolveForTau(goal, going & !centering);
     slope_ = kappa + gap_ - Dot(r_, of_tau_);
 
     // The predictor aims at μ = 0.
@@ -152,6 +145,22 @@ class Homogeneous {
         [&](auto& cone) { cone.SetInterior(&u[cone.first], &s[cone.first], settings_); });
     system_.Factor(Entry{});
     aim_of_kappa_ = Entry{};
+  }
+
+  // The Δu that goes with Δτ = 1 solves (Q + H)Δu = b + Σ bound·multiplier/gap. Where a bound
+  // holds an unknown, those terms are huge, and so the difference from u is solved for instead.
+  void SolveForTau(Entry goal, Flag going) {
+    Column& held = du_;
+    for (int i = 0; i < size_; ++i) held[i] = system_.diagonal[i] > 1 ? u[i] : Entry{};
+    for (int i = 0; i < size_; ++i) rhs_[i] = -p_.Value(i, held);
+    for (const Pair& pair : pairs_) {
+      const int i = pair.index;
+      const Entry bound = (pair.sign > 0 ? p_.lb : p_.ub)[i];
+      const Entry way = system_.diagonal[i] > 1 ? -pair.sign * pair.gap : bound;
+      rhs_[i] += pair.used ? pair.multiplier / pair.gap * way : Entry{};
+    }
+    system_.Solve(rhs_, goal, going, of_tau_, H_of_tau_);
+    for (int i = 0; i < size_; ++i) of_tau_[i] -= u[i] - held[i];
   }
 
   // The step that removes this share of the residual. The products' aims add up to `excess` more
