@@ -337,6 +337,48 @@ class Constants:
     # F may have a pole on a bound, so its first Jacobian is taken this share of a unit inside.
     clearance: float = 0.01
 
+    # Cones.
+
+    # The default `tol`. Where a solution is not strictly complementary, an exactly complementary
+    # point may come no closer to it than about √eps.
+    conic_tol: float = _by_type(1e-7, 1e-5)
+    # So the method ends early only within this share of `tol`, and aims lower by as much.
+    conic_accurate_share: float = _by_type(1e-2, 1e-1)
+    # The lengths that a step tries. Each centrality stays above the length times this share of μ.
+    conic_lengths: tuple[float, ...] = (
+        *(1.0, 0.995, 0.98, 0.94, 0.88, 0.8, 0.7, 0.6),
+        *(0.5, 0.4, 0.3, 0.2, 0.12, 0.06, 0.02, 0.005),
+    )
+    conic_neighbourhood: float = 0.01
+    # After a step shorter than the first, the next one aims at no less than the second times μ.
+    conic_short_step: float = 0.1
+    conic_plain_sigma: float = 0.5
+    # On the way to the user's smoothing, a step raises μ by at most this factor.
+    conic_rise: float = 10.0
+    # The path has stalled if this many steps neither bring μ down by the factor
+    # `refinement_progress`, nor the norm of the iterate up by it.
+    conic_stall_steps: int = 8
+    conic_late_mu: float = 0.0
+    # The scaling of an exponential cone is updated if the distance from the path is this many times
+    # its rounding error.
+    conic_update_margin: float = _by_type(1e3, 1e2)
+    # Newton steps on the projection are first tried at this μ, and for a ray at this norm. Before
+    # the next try, μ must fall by the third factor, or the norm rise by it.
+    conic_first_try: float = _by_type(1e-4, 1e-3)
+    conic_diverging: float = 1e4
+    conic_retry_fall: float = _by_type(0.02, 0.1)
+    # There are at most so many, and each must leave at most this share of the residual. For the
+    # first, whose start is off the solution's faces, that is multiplied by the third number.
+    conic_newton_steps: int = 8
+    conic_newton_progress: float = 0.5
+    conic_first_rise: float = 10.0
+    # Their proximal term is this share of the residual.
+    conic_proximal: float = 0.1
+    # The kernel refines a solve to this share of μ and of the residual. The loop, whose factors are
+    # pivoted, applies them this many times.
+    conic_solve_share: float = 0.01
+    conic_solves: int = 2
+
     # The paper's methods.
 
     # The default ρ is this many times the size that the data suggest for x and s. Too large a ρ
@@ -473,6 +515,7 @@ def constants_for(dtype: DTypeLike, data: DTypeLike | None = None) -> Constants:
         return dataclasses.replace(
             wide,
             nearly=narrow.nearly,
+            conic_accurate_share=narrow.conic_accurate_share,
             negligible=narrow.negligible,
             rounding_floor=narrow.rounding_floor,
             ray_tol=narrow.ray_tol,

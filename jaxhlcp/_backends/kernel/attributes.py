@@ -69,6 +69,7 @@ def _settings(
         "first_pass_starts": np.array(constants.first_pass_starts, float).ravel(),
         "second_pass_starts": np.array(constants.second_pass_starts, float).ravel(),
         "ray_cuts": np.array(constants.ray_cuts, float),
+        "conic_lengths": np.array(constants.conic_lengths, float),
     }
 
 

@@ -39,7 +39,7 @@ def solve(blank: Result, data: Data, init: Point | None, options: Options) -> Re
         else cast(SparseMatrix, data.Q).data.shape[1]
     )
     # The paper's methods and a recorded path get no second try, and so the augmented system.
-    normal = isinstance(data.Q, KKT) and data.Q.sizes[0] > 0
+    normal = isinstance(data.Q, KKT) and data.Q.sizes[0] > 0 and data.law.linear
     normal &= not (algorithm.absolute or options.record)
     if normal:
         held = cast(KKT, data.Q).sizes[0] * data.b.shape[1]

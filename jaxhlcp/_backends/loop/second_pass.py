@@ -20,6 +20,7 @@ import numpy as np
 from jaxhlcp._backends.contract import Result
 from jaxhlcp._backends.loop import driver
 from jaxhlcp._backends.loop.certificates.auxiliary_lp import Task, components_of, is_original, pose
+from jaxhlcp._backends.loop.conic.second_pass import solve_again
 from jaxhlcp._backends.loop.driver import Posed
 from jaxhlcp._backends.loop.high_order.step import PathAndVertices
 from jaxhlcp._backends.loop.methods import algorithm_for
@@ -35,6 +36,7 @@ from jaxhlcp._matrices.operator import MinusIdentity
 from jaxhlcp._problem.components import Components
 from jaxhlcp._problem.data import Data
 from jaxhlcp._problem.laws.bounds import Bounds
+from jaxhlcp._problem.laws.cones.law import Conic
 from jaxhlcp._problem.loads import Loads
 from jaxhlcp._problem.scaled import Problem
 from jaxhlcp._problem.solution import Status
@@ -75,7 +77,7 @@ def second_pass(result: Result, inexact: Flag, posed: Posed, options: Options, e
 
 
 def _run(options: Options, each: int, widen: bool, start: _Leftover, posed: Posed) -> _Leftover:
-    size, data = len(start.task), posed.data
+    size, data, has_rays = len(start.task), posed.data, isinstance(posed.data.law, Bounds)
     most = -(-min(size, options.chunk_size or size) // _LARGER)
     # A QP needs no retry, since a task solves it again. With `record`, a retry would return a point
     # that the recorded path does not lead to.
@@ -83,7 +85,7 @@ def _run(options: Options, each: int, widen: bool, start: _Leftover, posed: Pose
     start = start if retries else start._replace(task=jnp.maximum(start.task, int(Task.PHASE_ONE)))
 
     def pending(state: _Leftover) -> Flag:
-        return state.unrefined | (state.task < (_DONE if data.law.linear else int(Task.PHASE_ONE)))
+        return state.unrefined | (state.task < (_DONE if has_rays else int(Task.PHASE_ONE)))
 
     def earliest(options: Options, old: _Leftover, posed: Posed, real: Flag) -> _Leftover:
         """One kind of work, for the problems of the chunk that are due for it."""
@@ -94,6 +96,8 @@ def _run(options: Options, each: int, widen: bool, start: _Leftover, posed: Pose
 
             return branch((due & real).any(), done, lambda: do(*later), posed) if later else done()
 
+        if isinstance(data.law, Conic):
+            return do(_solve_conic, real)
         kinds = [_refine, old.unrefined]
         kinds += [_retry, old.task == _RETRY] if retries else []
         return do(*kinds, *([_solve_task, real] if data.law.linear else []))
@@ -171,6 +175,12 @@ def _retry(options: Options, old: _Leftover, posed: Posed, due: Flag) -> _Leftov
     result = select(better, found._replace(status=stalled), first)._replace(factorizations=count)
     task = jnp.where(solved, _DONE, old.task + 1)
     return old._replace(result=result, unrefined=better & ~solved, task=task)
+
+
+def _solve_conic(options: Options, old: _Leftover, posed: Posed, due: Flag) -> _Leftover:
+    result, descent = solve_again(options, old.result, old.task == int(Task.DESCENT), posed, due)
+    task = jnp.where(descent, jnp.int32(Task.DESCENT), _DONE)
+    return old._replace(result=result, unrefined=jnp.zeros_like(descent), task=task)
 
 
 def _solve_task(options: Options, old: _Leftover, posed: Posed, due: Flag) -> _Leftover:

@@ -41,7 +41,12 @@
   X(first_epsilon) X(first_sigma) X(halvings) X(armijo) X(subproblem_share) X(subproblem_steps) \
   X(quick_epsilon) X(slow_epsilon) X(quick_sigma) X(slow_sigma) X(error_share) X(path_share) \
   X(sigma_rise) X(raised_sigma) X(most_failures) X(least_sigma) X(friction_least_pivot) \
-  X(diverged_start) X(friction_dense_order) X(friction_dense_share)
+  X(diverged_start) X(friction_dense_order) X(friction_dense_share) \
+  /* Cones. */ \
+  X(conic_accurate_share) X(conic_neighbourhood) X(conic_short_step) X(conic_plain_sigma) \
+  X(conic_rise) X(conic_stall_steps) X(conic_late_mu) X(conic_update_margin) \
+  X(conic_first_try) X(conic_diverging) X(conic_retry_fall) X(conic_newton_steps) \
+  X(conic_newton_progress) X(conic_first_rise) X(conic_proximal) X(conic_solve_share)
 // clang-format on
 
 namespace jaxhlcp {
@@ -64,6 +69,8 @@ struct Settings {
   Table first_pass_starts, second_pass_starts;
   // Each row is the share of a ray's largest entry below which its entries are set to zero.
   Table ray_cuts;
+  // Each row is a length that a step for cones tries, from the longest on.
+  Table conic_lengths;
 };
 
 }  // namespace jaxhlcp

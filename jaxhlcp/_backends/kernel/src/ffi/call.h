@@ -65,6 +65,7 @@ struct Call {
     settings.first_pass_starts = table("first_pass_starts", 3);
     settings.second_pass_starts = table("second_pass_starts", 3);
     settings.ray_cuts = table("ray_cuts", 1);
+    settings.conic_lengths = table("conic_lengths", 1);
     return settings;
   }
 

@@ -1,0 +1,1 @@
+"""The default method for cones: the homogeneous model, and Newton steps on the projection."""
