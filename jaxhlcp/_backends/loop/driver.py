@@ -125,7 +125,7 @@ def run(
         stepped, old, history = state
         running = old.status == RUNNING
         if extra.algorithm.screens:
-            # The cheap test has misjudged a problem that has failed a check, and is not asked again.
+            # Once a problem has failed a check, the cheap test is not trusted for it.
             stepped = step_until_due(stepped, running, old.best.merit < jnp.inf)
         else:
             stepped = step(stepped, running, True)
@@ -139,7 +139,7 @@ def run(
         # The history is large, so it is written in place instead of being selected.
         where = jnp.arange(len(running)), jnp.where(running, stepped.steps - 1, options.max_steps)
         history = jax.tree.map(lambda h, e: h.at[where].set(e, mode="drop"), history, move.entry)
-        return stepped._replace(move=None), select(move.due, new, old), history
+        return stepped._replace(move=None), select(cast(Flag, move.due), new, old), history
 
     def unfinished(state: _State) -> Flag:
         return turn.goes_on(state[1].status == RUNNING, state[0].factorizations)

@@ -75,7 +75,8 @@ def _posed(data: Data, most: int | None, each: int) -> Posed:
 
     zero, no = jnp.zeros((size, data.b.shape[1]), data.b.dtype), jnp.zeros(size, bool)
     labels = zero.astype(jnp.int32)
-    blank = Analysis(Scaling(*[zero] * 3), Components(labels, labels, no)), Loads(*[zero] * 5, no)
+    analysis = Analysis(Scaling(zero, zero, zero), Components(labels, labels, no))
+    blank = analysis, Loads(zero, zero, zero, zero, zero, no)
     return Posed(data, *in_chunks(work, blank, data, None, most, each))
 
 

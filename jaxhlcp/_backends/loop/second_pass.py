@@ -2,7 +2,8 @@
 
 A problem's point is refined first. If that does not solve it, it goes through the `Task`s: an
 auxiliary LP looks for a Farkas ray, and a QP is solved again with the augmented system, and then
-searched for a direction of unbounded descent. Each new point is refined in its turn.
+searched for a direction of unbounded descent. Each new point is refined in its turn. All this work
+shares one queue, and the components and loads that the first pass has found.
 
 For float32 data all this is done in float64, if the device has that type. A problem that is not a
 QP then repeats the first pass, from its float32 point, before the `Task`s.
@@ -195,8 +196,8 @@ def _solve_task(options: Options, old: _Leftover, posed: Posed, due: Flag) -> _L
     smoothing = None
     if data.smoothing is not None and primal is not None:
         smoothing = jnp.where(again, data.smoothing, 0.0)
-    # Without `after`, XLA hoists a lone problem's set-up out of the loop, and computes it even if no
-    # problem needs the second pass.
+    # Without `after`, XLA hoists a lone problem's set-up out of the loop, and computes it even if
+    # no problem needs the second pass.
     b, law = after(task, box.b), Bounds(box.lb, box.ub, two_sided=True)
     auxiliary = Data(M, MinusIdentity(), b, law, smoothing)
     auxiliary = Posed.of(auxiliary, components_of(components, problem.system))

@@ -89,7 +89,8 @@ def components_of(original: Components, system: System) -> Components:
         labels = concatenate([rows, rows[:, : system.Q.hessian_order]])
     else:
         labels = jnp.stack([rows, columns, columns][: 2 if system.R.explicit else 3], axis=2)
-    return Components(*[labels.reshape(len(labels), -1)] * 2, connected)
+    labels = labels.reshape(len(labels), -1)
+    return Components(labels, labels, connected)
 
 
 def _for_program(

@@ -54,7 +54,6 @@ class PathAndVertices(Algorithm):
         slack = ~problem.box.is_violated(problem.b, 0.0) & system.R.explicit
         unmet = ~(((problem.b == 0) | slack) & (problem.origin == 0))
         guess = problem.b * jnp.nan if guess is None else guess
-        # One pass finds whether the guess is finite, and its size.
         busy, size, hint = row_totals(
             largest=[
                 unmet.astype(jnp.int32),
