@@ -101,8 +101,7 @@ class PathAndVertices(Algorithm):
         x = select(search.on, corner[0], new.point.x)
         new = path.restarted(problem, self.plan, new, ~next_search.on)
         spent = new.starts == path.STARTS
-        # The problems of the second pass are monotone, and gain nothing from last vertex steps.
-        given_up = jnp.where(last, ~next_search.on, spent & (problem.smoothed | self.second))
+        given_up = jnp.where(last, ~next_search.on, spent & problem.smoothed)
         # The path has led to a vertex that breaks no bound, and fails the check even with the
         # minimal regularization. Further starts would only lead there again.
         given_up |= search.on & search.minimal & clean & (old.nu < 1) & (not self.second)
