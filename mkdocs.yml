@@ -8,6 +8,7 @@ nav:
   - statuses.md
   - accuracy.md
   - derivatives.md
+  - cones.md
   - friction.md
   - nonlinear.md
   - control.md
