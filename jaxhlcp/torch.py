@@ -188,7 +188,8 @@ class CvxpyLayer(torch.nn.Module):
         found, sol = _layer_on_tensors(self._layer, values, keywords)
         fields = {name: getattr(sol, name).detach() for name in differentiable_fields(sol)}
         self._latest = dataclasses.replace(sol, **fields)
-        return found, sol
+        # The graph keeps `found`. Copies can be changed in place, as by `ReLU(inplace=True)`.
+        return tuple(each.clone() for each in found), sol
 
     def _start(self, values: Sequence[Any]) -> QPSolution | None:
         """The last solution, if it fits. A problem that failed, and may hold NaN, starts at 0."""

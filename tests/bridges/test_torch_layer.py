@@ -45,6 +45,12 @@ def test_values_and_gradients(layer):
     assert torch.autograd.gradcheck(layer, given)
 
 
+def test_a_result_may_be_changed_in_place(layer):
+    v, radius = tensor([3, -4]), tensor([1, 2])
+    layer(v, radius)[0].relu_().sum().backward()
+    close(radius.grad, [0.6, 0.6], 1e-8)
+
+
 def test_float32_without_a_batch(layer):
     x, multiplier = layer(torch.tensor([3.0, 4.0]), 1)
     assert (x.dtype, x.shape, multiplier.shape) == (torch.float32, (2,), ())
