@@ -342,8 +342,17 @@ class Constants:
     # The default `tol`. Where a solution is not strictly complementary, an exactly complementary
     # point may come no closer to it than about √eps.
     conic_tol: float = _by_type(1e-7, 1e-5)
-    # So the method ends early only within this share of `tol`, and aims lower by as much.
-    conic_accurate_share: float = _by_type(1e-2, 1e-1)
+    # So the method leaves its path only for a point within the first share of `tol`. Newton steps
+    # aim at the second share of that, which is a few roundings.
+    conic_accurate_share: float = _by_type(1e-4, 1e-1)
+    conic_aim_share: float = _by_type(1e-3, 1e-1)
+    # The check compares each row with at least this share of the largest terms. At the default
+    # `tol` in float64 that is about eight roundings.
+    conic_rounding_floor: float = 2e-8
+    # For the derivative, the unit of a variable with little curvature grows by at most the first
+    # factor. An active row shrinks it by at most the second, since its other entries may be noise.
+    conic_widest_unit: float = 16.0
+    conic_narrowest_link: float = _by_type(1e6, 1e3)
     # The lengths that a step tries. Each centrality stays above the length times this share of μ.
     conic_lengths: tuple[float, ...] = (
         *(1.0, 0.995, 0.98, 0.94, 0.88, 0.8, 0.7, 0.6),
@@ -358,7 +367,6 @@ class Constants:
     # The path has stalled if this many steps neither bring μ down by the factor
     # `refinement_progress`, nor the norm of the iterate up by it.
     conic_stall_steps: int = 8
-    conic_late_mu: float = 0.0
     # The scaling of an exponential cone is updated if the distance from the path is this many times
     # its rounding error.
     conic_update_margin: float = _by_type(1e3, 1e2)
@@ -515,7 +523,7 @@ def constants_for(dtype: DTypeLike, data: DTypeLike | None = None) -> Constants:
         return dataclasses.replace(
             wide,
             nearly=narrow.nearly,
-            conic_accurate_share=narrow.conic_accurate_share,
+            conic_accurate_share=wide.conic_accurate_share * wide.conic_tol / narrow.conic_tol,
             negligible=narrow.negligible,
             rounding_floor=narrow.rounding_floor,
             ray_tol=narrow.ray_tol,

@@ -88,8 +88,8 @@ def _step(response: Linearization, rhs: Vector, options: Options) -> tuple[Vecto
     # any u whose residual is at most twice that of u = 0.
     terms = 2 * abs(rhs) / constants_for(rhs.dtype).roundoff
     lenient = dataclasses.replace(options, throw=False, throw_later=False)
-    solver = functools.partial(solve_at_solution, transpose=False, options=lenient)
-    u = response.solve(solver, rhs, terms)
+    solver = functools.partial(solve_at_solution, options=lenient)
+    u = response.solve(solver, rhs, terms, False)
     return response.dx(u), abs(rhs - response.system.apply(*response.arguments(u))), max_norm(u)
 
 

@@ -173,8 +173,8 @@ def _solve_linear(
         return other, Ku - other, dx - response.dx(u)
 
     def inverse(rhs: Vector, size: Vector, transpose: bool) -> Vector:
-        solver = functools.partial(solve_at_solution, transpose=transpose, options=options)
-        return masked(response.solve(solver, rhs, size))
+        solver = functools.partial(solve_at_solution, options=options)
+        return masked(response.solve(solver, rhs, size, transpose))
 
     def forward(other: Vector, own: Vector, dx: Vector) -> _Triple:
         u = inverse(own + other, abs(own) + abs(other), False)

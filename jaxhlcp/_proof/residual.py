@@ -22,6 +22,7 @@ from jaxhlcp._base.types import Count, Mask, Number, Point, Vector
 from jaxhlcp._config.constants import Constants
 from jaxhlcp._matrices.operator import Operator
 from jaxhlcp._problem.data import Data
+from jaxhlcp._problem.laws.law import Rows
 from jaxhlcp._problem.loads import Loads
 from jaxhlcp._problem.solution import Status
 from jaxhlcp._proof.accurate import accurate_residual
@@ -71,7 +72,10 @@ def _measure(data: Data, loads: Loads, point: Point, rows: Mask | None) -> tuple
     r = abs(b - Qx - Rs)
 
     largest = law.largest_terms(Q, _largest_terms(data, loads, terms))
-    own = (largest if law.normwise else terms) + abs(b) + slack
+    own = terms + abs(b) + slack
+    if law.normwise:
+        largest = law.compared_terms(Rows(largest, terms, abs(b), loads.norms), x, data.primal)
+        own = jnp.maximum(largest, terms) + abs(b) + slack
     floor = constants.rounding_floor * largest
     ratios = [
         _ratio(r, jnp.maximum(own, floor)),

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxhlcp._base.numbers import block_product
-from jaxhlcp._base.types import Blocks, Flag, Number, Point, Vector
+from jaxhlcp._base.types import Blocks, Flag, Mask, Number, Point, Vector
 from jaxhlcp._matrices.matrix import Matrix
 from jaxhlcp._matrices.pencil import Scaling, System, Weights
 from jaxhlcp._problem.intervals import Intervals
@@ -29,8 +29,18 @@ class Solved(NamedTuple):
     d_smoothing: Number | None
 
 
+class Rows(NamedTuple):
+    """What the check knows of each row, in its own units."""
+
+    # The largest terms of any comparable row, its own, its |b|, and its norm.
+    largest: Vector
+    terms: Vector
+    data: Vector
+    norms: Vector
+
+
 # Solves with K(w) or its transpose, given a right-hand side and the size of its terms.
-Solver = Callable[[System, Weights, Vector, Vector], Vector]
+Solver = Callable[[System, Weights, Vector, Vector, bool], Vector]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,9 +72,9 @@ class Linearization:
         """The pair that `system` takes to Ku."""
         return self.w.x * u, -self.w.s * u
 
-    def solve(self, solver: Solver, rhs: Vector, size: Vector) -> Vector:
-        """Apply the `solver` to K."""
-        return solver(self.system, self.w, rhs, size)
+    def solve(self, solver: Solver, rhs: Vector, size: Vector, transpose: bool) -> Vector:
+        """Apply the `solver` to K, or to its transpose."""
+        return solver(self.system, self.w, rhs, size, transpose)
 
 
 class Law(abc.ABC):
@@ -75,7 +85,7 @@ class Law(abc.ABC):
     linear: ClassVar[bool] = False
     # Whether s = Qx − b. Otherwise the law has a function of its own in that place.
     affine: ClassVar[bool] = True
-    # Whether a row's residual is measured against the largest terms of any row, and not its own.
+    # Whether a row's residual is measured against the terms of other rows, and not only its own.
     normwise: ClassVar[bool] = False
 
     # The data.
@@ -136,6 +146,10 @@ class Law(abc.ABC):
     def largest_terms(self, Q: Matrix, of_all_rows: Vector) -> Vector:
         """The terms whose rounding errors a row may have beside those of its own."""
         return of_all_rows
+
+    def compared_terms(self, rows: Rows, x: Vector, primal: Mask | None) -> Vector:
+        """For a `normwise` law, the terms that stand in for a row's own if those are smaller."""
+        return rows.largest
 
     def in_dual_cones(self, vector: Vector) -> Vector:
         """The vector with its entries in the rows of each cone projected onto the dual cone."""

@@ -161,9 +161,7 @@ def _evaluated(
     value = problem.law.value(problem.system, problem.b, at.u)
     s = jnp.where(problem.fixed, value, at.s + problem.signed_sum(at.multipliers))
     mu, residual = at.products() / _degree(problem, cones), value - s
-    centering |= (mu < target(problem)) & (
-        max_norm(residual) <= problem.constants.settled_residual
-    )
+    centering |= (mu < target(problem)) & (max_norm(residual) <= problem.constants.settled_residual)
     return Path(at, s, residual, mu, length, centering)
 
 

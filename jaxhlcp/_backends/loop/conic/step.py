@@ -105,7 +105,7 @@ class PathAndProjections(Algorithm):
         accurate = constants.conic_accurate_share * size
         count = jnp.where(newton, state.count + 1, 0)
         goes_on = jnp.where(newton, falls & (count < constants.conic_newton_steps), begins)
-        goes_on &= for_ray | (now > constants.aim_share * accurate)
+        goes_on &= for_ray | (now > constants.conic_aim_share * accurate)
         over = (newton | begins) & ~goes_on & ~for_ray
 
         fall = constants.conic_retry_fall

@@ -37,6 +37,8 @@ class Response(NamedTuple):
     # Multiplies by W = (I + H)⁻¹. Unlike the frame, it can be differentiated.
     times: Callable[[Vector], Vector]
     drift: Vector | None
+    # For each row, the square root of a curvature that the frame hides, or zero.
+    steepness: Vector
 
 
 class Cone(abc.ABC):

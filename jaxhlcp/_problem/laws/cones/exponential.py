@@ -78,13 +78,13 @@ class Exponential(Cone):
 
     def response(self, z: Vector, s: Vector, mu: Number | None) -> Response:
         axes, w = _complementary(Three.of(z), Three.of(s))
-        frame = _frame(axes, w)
+        frame, steepness = _frame(axes, w), _steepness(Three.of(z), Three.of(s)).rows()
 
         def exact(u: Vector) -> Vector:
             return self.turn_back(frame.axes, frame.w.x * self.turn(frame.axes, u))
 
         if mu is None:
-            return Response(frame, exact, None)
+            return Response(frame, exact, None, steepness)
         # On the path H⁻¹ = μ∇²F, with ψ = μ/depth. Its part without g is M⁻¹ − I, and the formula of
         # Sherman and Morrison gives I − W = M − pull·Mg(Mg)ᵀ.
         smoothed = (mu > 0)[:, None]
@@ -110,7 +110,7 @@ class Exponential(Cone):
         smooth = _frame_of_factor(lax.stop_gradient(_hessian_factor(at, tau / depth, tau)))
         w = Weights(*(jnp.where(smoothed, *pair) for pair in zip(smooth.w, frame.w, strict=True)))
         axes = jnp.where(smoothed[..., None], smooth.axes, frame.axes)
-        return Response(Frame(axes, w), times, drift.rows())
+        return Response(Frame(axes, w), times, drift.rows(), steepness)
 
     def centrality(self, z: Vector, s: Vector) -> PerCone:
         # exp(−F(s) − F*(z))/(zᵀs/3)², up to a factor near 1.
@@ -250,6 +250,16 @@ def _complementary(z: Three, s: Three) -> tuple[Columns, tuple[Three, Three]]:
         return Three(*along, jnp.where(turning, turn / total, otherwise))
 
     return (normal, ray, across), (shares(1.0, of_z, alike), shares(0.0, of_s, 1 - alike))
+
+
+def _steepness(z: Three, s: Three) -> Three:
+    """The boundary's curvature, times the multiplier, is −z₁/y along x and y, and z₃/w along w.
+
+    The frame shows only the part across z and s. If the three differ much in size, that is little.
+    """
+    curved = (z.x < 0) & (z.z > 0) & (s.y > 0) & (s.z > 0)
+    first, last = jnp.sqrt(-z.x / s.y), jnp.sqrt(z.z / s.z)
+    return Three(first, first, last).where(curved, Three(0.0, 0.0, 0.0))
 
 
 def _root(v: Three) -> PerCone:

@@ -48,6 +48,11 @@ class Frames:
         parts = [kind.turn(frame.axes, part) for (kind, part), frame in pairs]
         return self._lifted(v, parts, jnp.zeros((1, self._added), v.dtype))
 
+    def widened(self, v: Vector) -> Vector:
+        """A vector of the QP with the entries of v for x, and zeros elsewhere."""
+        n = self._variables
+        return jnp.pad(v[:, :n], ((0, 0), (0, v.shape[1] - n + 2 * self._added)))
+
     def turn_back(self, turned: Vector) -> Vector:
         """From the QP's unknowns to the program's."""
         n, start = self._variables, self.cones.first + self._added

@@ -5,7 +5,7 @@ In the rows of a cone the unknown is a multiplier z ∈ K*, its s = h − Gx lie
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,11 @@ from jaxhlcp._config.constants import constants_for
 from jaxhlcp._matrices.pencil import System
 from jaxhlcp._problem.intervals import Intervals
 from jaxhlcp._problem.laws.bounds import Bounds
+from jaxhlcp._problem.laws.cones.balance import Balanced, balanced, steepest
 from jaxhlcp._problem.laws.cones.cone import Cone, Response
 from jaxhlcp._problem.laws.cones.frames import Frames
 from jaxhlcp._problem.laws.cones.product import Product
-from jaxhlcp._problem.laws.law import Linearization, Solved, Solver
+from jaxhlcp._problem.laws.law import Linearization, Rows, Solved, Solver
 
 
 @jax.tree_util.register_dataclass
@@ -31,8 +32,6 @@ class Conic(Bounds):
     cones: Product = dataclasses.field(metadata={"static": True})
 
     linear: ClassVar[bool] = False
-    # The entries of an exponential cone span many decades, and the small ones cannot be resolved on
-    # their own scale.
     normwise: ClassVar[bool] = True
 
     def project(self, intervals: Intervals, z: Vector, tau: Vector | None) -> Point:
@@ -57,6 +56,21 @@ class Conic(Bounds):
         others = super().complementary(point, wanted, smoothing)
         return self.cones.mapped(lambda _, s: s, others, point[1])
 
+    def compared_terms(self, rows: Rows, x: Vector, primal: Mask | None) -> Vector:
+        """A cone's small entries cannot be resolved on their own scale, and so get that of the data.
+
+        It is the least terms of any row of the block that has data, so that one huge cost or limit
+        hides no error in the others. A row whose own unknown is large gets less, since the product
+        of the two enters the duality gap.
+        """
+        (largest, terms, data, norms), first = rows, cast(Mask, primal)
+        whole = terms + data
+        with_data = jnp.where(data > 0, whole / norms, jnp.inf)
+        least = (jnp.where(m, with_data, jnp.inf).min(-1, keepdims=True) for m in (first, ~first))
+        of_gap = (abs(x) * whole).max(-1, keepdims=True) / abs(x)
+        compared = jnp.fmin(norms * jnp.where(first, *least), of_gap)
+        return jnp.clip(compared, constants_for(x.dtype).conic_rounding_floor * largest, largest)
+
     def is_violated(self, residual: Vector, x: Vector | float) -> Mask:
         others = super().is_violated(residual, x)
         return self.cones.mapped(lambda kind, r: ~kind.contains(-r), others, residual)
@@ -79,7 +93,9 @@ class Conic(Bounds):
             drifts = [each.drift * growth for each in responses]
             shifts = cones.placed(drifts, shifts[0]), cones.placed(drifts, shifts[1])
         frames = Frames(cones, lax.stop_gradient([each.frame for each in responses]))
-        qp = frames.as_qp(*lax.stop_gradient((system, box.w)))
+        roots = cones.placed([each.steepness for each in responses], jnp.zeros_like(box.w.x[:1]))
+        fixed, w, roots = lax.stop_gradient((system, box.w, roots))
+        qp = balanced(*frames.as_qp(fixed, w), frames.widened(steepest(fixed, roots)))
         return _InFrames(system, box.w, box.of_x, box.of_s, shifts, responses, frames, qp)
 
     def _paired(self, function: Callable[..., Point], others: Point, *vectors: Vector) -> Point:
@@ -93,7 +109,7 @@ class _InFrames(Linearization):
 
     responses: Sequence[Response]
     frames: Frames
-    qp: tuple[Any, Any]
+    qp: Balanced
 
     def dx(self, u: Vector) -> Vector:
         return self.frames.cones.placed(self._in_cones(u), self.w.x * u)
@@ -109,8 +125,11 @@ class _InFrames(Linearization):
     def transposed_dx(self, v: Vector) -> tuple[Vector, Vector]:
         return self.dx(v), self.w.x * abs(v)
 
-    def solve(self, solver: Solver, rhs: Vector, size: Vector) -> Vector:
-        return self.frames.turn_back(solver(*self.qp, self.frames.turn(rhs), size))
+    def solve(self, solver: Solver, rhs: Vector, size: Vector, transpose: bool) -> Vector:
+        system, w, before, after = self.qp
+        before, after = (after, before) if transpose else (before, after)
+        rhs, size = (before * self.frames.turn(each) for each in (rhs, size))
+        return self.frames.turn_back(after * solver(system, w, rhs, abs(size), transpose))
 
     def _in_cones(self, u: Vector) -> list[Vector]:
         pairs = zip(self.responses, self.frames.cones.parts(u), strict=True)

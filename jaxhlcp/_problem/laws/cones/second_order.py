@@ -26,6 +26,7 @@ from jaxhlcp._problem.laws.projections import positive_part, softened_abs
 # Something for (1, a), for (1, −a), and for the vectors that are orthogonal to both.
 _Three = tuple[PerCone, PerCone, PerCone]
 _HALF_ROOT = math.sqrt(0.5)
+_SMALL = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +88,7 @@ class SecondOrder(Cone):
             upper, lower = (softened_abs(each, tau) for each in values)
             secant = -2 * head / (upper * lower * (upper + lower))
             drift = self._join((1 / upper + 1 / lower) / 2, self._spread(secant) * self._tail(v))
-        return Response(self._frame(axis, w), times, drift)
+        return Response(self._frame(axis, w), times, drift, jnp.zeros_like(z[:1]))
 
     def centrality(self, z: Vector, s: Vector) -> PerCone:
         of_z, of_s, product = self._determinant(z), self._determinant(s), self._sum(z * s)
@@ -128,9 +129,22 @@ class SecondOrder(Cone):
     def mixing(self, axes: Array) -> Triplets:
         own, tails = np.arange(self.rows), np.flatnonzero(~self._is_head)
         upper, lower = (_HALF_ROOT * jnp.where(self._is_head, 1.0, each) for each in (axes, -axes))
-        values = concatenate([upper, lower, jnp.ones((1, len(tails)), axes.dtype)])
-        rows = np.r_[self._starts[self._owners], self.rows + self._owners, tails]
-        return Triplets(values, rows, np.r_[own, own, tails])
+        # A small cone can afford the whole of I − aaᵀ, which is better conditioned.
+        small = tails[np.array(self.sizes)[self._owners[tails]] <= _SMALL]
+        left, right = (
+            np.repeat(small, 2 * _SMALL),
+            (small[:, None] + np.arange(-_SMALL, _SMALL)).ravel(),
+        )
+        kept = np.isin(right, small) & (self._owners[left] == self._owners[right % self.rows])
+        left, right = left[kept], right[kept]
+        ones, outer = (
+            jnp.ones((1, len(tails)), axes.dtype),
+            gather(axes, left) * gather(axes, right),
+        )
+        rows = np.r_[self._starts[self._owners], self.rows + self._owners, tails, left]
+        return Triplets(
+            concatenate([upper, lower, ones, -outer]), rows, np.r_[own, own, tails, right]
+        )
 
     def added(self, frame: Frame, least: float) -> Triplets:
         # With this factor, an added variable has a pivot of 1 once its rows are eliminated.

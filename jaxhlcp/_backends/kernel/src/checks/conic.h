@@ -21,17 +21,20 @@ class ConicCheck {
     for (Column* v : {&u, &s, &certificate, &value_, &terms_, &work_}) v->resize(data.size);
   }
 
-  // Moves (u, s) onto the law, and measures the residual of the rows from `first` on. Each row is
-  // compared with the largest terms of its block.
+  // Moves (u, s) onto the law, and measures the residual of the rows from `first` on.
+  // `Conic.compared_terms` in _problem/laws/cones/law.py says what each row is compared with.
   Measures<Entry> Run(Entry smoothing, int first) {
     const int n = data_.n, size = data_.size;
     data_.cones.ForEach([&](auto& cone) { MoveOntoLaw(cone, smoothing); });
     for (int i = 0; i < size; ++i) u[i] = Clip(u[i], data_.lb[i], data_.ub[i]);
-    Entry largest[2] = {};
+    Entry largest[2] = {}, with_data[2] = {L::kInf - Entry{}, L::kInf - Entry{}}, of_gap{};
     for (int i = 0; i < size; ++i) {
       std::tie(value_[i], terms_[i]) = data_.Row(i, u);
       value_[i] -= data_.b[i];
-      largest[i < n] = Max(largest[i < n], terms_[i] / data_.norms[i]);
+      const Entry inverse = 1 / data_.norms[i], whole = terms_[i] + L::Abs(data_.b[i]);
+      largest[i < n] = Max(largest[i < n], terms_[i] * inverse);
+      with_data[i < n] = data_.b[i] != 0 ? Min(with_data[i < n], whole * inverse) : with_data[i < n];
+      of_gap = Max(of_gap, L::Abs(u[i]) * whole);
     }
     const Entry shared = std::sqrt(L::kEps) * Max(largest[0], largest[1]);
     const bool smoothed = L::Any(smoothing > 0);
@@ -45,8 +48,10 @@ class ConicCheck {
       row.residual = L::Abs(value_[i] - s[i]);
       row.rounding = lb == ub ? Entry{} : L::kEps * terms_[i];
       row.slack = L::Abs(s[i]);
-      row.largest_terms = (largest[i < n] + shared) * data_.norms[i];
-      row.terms = row.largest_terms + L::Abs(data_.b[i]) + row.slack;
+      const Entry most = (largest[i < n] + shared) * data_.norms[i];
+      const Entry compared = Min(with_data[i < n] * data_.norms[i], of_gap / L::Abs(u[i]));
+      row.largest_terms = Clip(compared, data_.settings.conic_rounding_floor * most, most);
+      row.terms = Max(row.largest_terms, terms_[i]) + L::Abs(data_.b[i]) + row.slack;
       row.load = data_.load[i];
       IncludeRow<double>(row, data_.settings, worst);
       not_finite += 0 * row.residual + 0 * u[i];
