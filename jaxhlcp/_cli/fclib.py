@@ -9,7 +9,7 @@ import scipy.sparse
 from jaxhlcp._base.arguments import native
 from jaxhlcp._base.extras import importing
 from jaxhlcp._cli import ranges
-from jaxhlcp._cli.files import SAVE_V7, InputError, Loaded, parsing, refuse_above_limit
+from jaxhlcp._cli.files import SAVE_V7, InputError, Loaded, parsing, refuse_above_limit, warn
 
 # A matrix's `nz` is its number of triplets, or one of these codes for the CSC and CSR formats.
 _BY_COLUMNS, _BY_ROWS = -1, -2
@@ -38,10 +38,13 @@ def read(path: Path) -> Loaded:
             else _eliminate_velocities(group)
         )
         mu, dimension = _array(vectors, "mu"), _integer(group, "spacedim")
-    if len(q) != dimension * len(mu):
+    if dimension not in (2, 3) or len(q) != dimension * len(mu):
         raise InputError(
             f"{path} has {len(q)} rows, which are not {len(mu)} contacts in {dimension} dimensions."
         )
+    above, below = scipy.sparse.triu(W, 1), scipy.sparse.tril(W, -1)
+    if bool(above.count_nonzero()) != bool(below.count_nonzero()):
+        warn(f"{path} has a triangular W, which is read as it is, and not mirrored.")
     return Loaded({"W": W, "q": q, "mu": mu})
 
 
@@ -64,6 +67,9 @@ def _matrix(group: Any) -> Any:
     shape, count = (_integer(group, "m"), _integer(group, "n")), _integer(group, "nz")
     refuse_above_limit(group.name, (max(shape), 8))
     p, i, x = (_array(group, name) for name in "pix")
+    x = x.astype(float)
+    if count > min(len(p), len(i), len(x)):
+        raise ValueError(f"{group.name} has fewer than its {count} entries")
     if count >= 0:
         # Siconos writes the columns in p, as CSparse does. FCLIB's header has the rows there.
         rows, cols = i[:count], p[:count]
@@ -86,6 +92,8 @@ def _eliminate_velocities(group: Any) -> tuple[scipy.sparse.csr_array, np.ndarra
     # Each nonzero of HᵀM⁻¹ contributes at most one row of H to W, which bounds W's nonzeros.
     refuse_above_limit("W", (min(H.shape[1] ** 2, int(response.nnz * np.diff(H.indptr).max())),))
     f, w = (_array(group["vectors"], name) for name in "fw")
+    if (len(f), len(w)) != H.shape:
+        raise ValueError(f"H has shape {H.shape}, but f and w have {len(f)} and {len(w)} entries")
     return response @ H, response @ f + w
 
 

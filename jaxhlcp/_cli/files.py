@@ -9,6 +9,7 @@ import io
 import json
 import math
 import os
+import shutil
 import stat
 import subprocess
 import sys
@@ -112,6 +113,8 @@ class Npz:
         self._path = path
         with parsing(path), zipfile.ZipFile(path) as archive:
             stored = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+            if archive.namelist() and not stored:
+                raise InputError(f"{path} is a zip archive without NumPy arrays. Unpack it first.")
         # X is sparse if all four of its CSR arrays are there, and no plain array is named X.
         candidates = (name.removesuffix("_indptr") for name in stored if name.endswith("_indptr"))
         self._sparse = [
@@ -220,11 +223,42 @@ class Mat:
 
 def check_target(path: Path, source: Path | None) -> None:
     """Raise if the output path is unusable. This runs before the solve, so that no work is lost."""
+    with _writing(path):
+        _check_replaceable(path, source)
+        with _partial(path):
+            pass
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Give another --out.") from None
+
+
+@contextlib.contextmanager
+def _partial(path: Path) -> Iterator[tuple[Path, Path]]:
+    """The file that `path` links to, and a new empty one beside it, which is deleted at the end."""
+    with contextlib.suppress(FileNotFoundError):
+        # This raises for links that form a loop.
+        path.stat()
+    target = path.resolve()
+    partial = target.with_name(f".jaxhlcp.{os.urandom(8).hex()}.partial")
+    partial.touch(exist_ok=False)
+    try:
+        yield target, partial
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def _check_replaceable(path: Path, source: Path | None) -> None:
     if path.is_dir() or (path.exists() and not path.is_file()):
         raise InputError(f"--out {path} is not a regular file. Give a name such as solution.npz.")
     if not path.parent.is_dir():
         raise InputError(f"--out {path}: the folder {path.parent} does not exist. Create it first.")
-    if source is not None and source.exists() and path.exists() and path.samefile(source):
+    if source is not None and os.path.exists(source) and path.exists() and path.samefile(source):
         raise InputError(f"--out {path} would overwrite the problem. Give another name.")
     if not path.exists():
         return
@@ -252,6 +286,9 @@ def _copy_access(source: Path, target: Path) -> None:
         for owner, group in (-1, status.st_gid), (status.st_uid, -1):
             with contextlib.suppress(OSError):
                 os.chown(target, owner, group)
+    # Access control lists are extended attributes, which this copies where it can.
+    with contextlib.suppress(OSError):
+        shutil.copystat(source, target)
     # Some file systems have no permissions to set.
     if target.stat().st_mode != status.st_mode:
         target.chmod(stat.S_IMODE(status.st_mode))
@@ -259,18 +296,11 @@ def _copy_access(source: Path, target: Path) -> None:
 
 def save(path: Path, arrays: dict[str, Any]) -> None:
     """Write a .npz file atomically: after a failure, an existing file is unchanged."""
-    target = path.resolve()
-    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("xb") as file:
+    with _writing(path), _partial(path) as (target, partial):
+        with partial.open("wb") as file:
             if target.exists():
                 _copy_access(target, partial)
             np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Give another --out.") from None
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxhlcp._cli import ranges
-from jaxhlcp._cli.files import Archive, Declared, InputError, Loaded, refuse_above_limit
+from jaxhlcp._cli.files import Archive, Declared, InputError, Loaded, refuse_above_limit, warn
 from jaxhlcp._cli.formats import open_archive
 from jaxhlcp._forms.contact import solve_contact
 from jaxhlcp._forms.lcp import solve, solve_lcp
@@ -25,6 +25,8 @@ _MAX_DIAGONALS = 3
 _FILL = 16
 _MATRICES = ("Q", "R", "M", "P", "G", "A", "W")
 _CONSTRAINTS = ("G", "h", "A", "b", "lb", "ub")
+# Other arrays are ignored in silence, but these names suggest constraints.
+_LIKE_CONSTRAINTS = ("lb", "ub", "l", "Aeq", "beq")
 
 
 class Form(NamedTuple):
@@ -102,6 +104,8 @@ def read(path: Path) -> Batch:
 def _batch(archive: Archive, path: Path) -> Batch:
     form = _form(archive.names, path)
     present = [name for name in form.needed + form.optional if name in archive.names]
+    if unused := [k for k in _LIKE_CONSTRAINTS if k in archive.names and k not in present]:
+        warn(f"{path}: the {form.name} ignores {' and '.join(unused)}. See --help for its arrays.")
     declared = {name: archive.declared(name) for name in present}
     # MATLAB's [] stands for an argument that is left out.
     absent = {name for name, each in declared.items() if _left_out(each.shape)}

@@ -12,7 +12,8 @@ from jaxhlcp._cli.files import InputError, Loaded, parsing
 from jaxhlcp._cli.mps_model import Model, Triplets
 from jaxhlcp._cli.mps_text import LONGEST_LINE, BadLine, open_bytes, open_text, quoted
 
-# Mirrored entries of the quadratic term count as equal within this, absolutely or relatively.
+# Mirrored entries of the quadratic term count as equal within this share of √|Pᵢᵢ·Pⱼⱼ|, or of their
+# own size.
 _ASYMMETRY = 1e-10
 
 
@@ -71,6 +72,9 @@ def _arrays(model: Model) -> dict[str, Any]:
 
     # A range R gives a row the width |R|. Its sign tells which way an equality is widened.
     rhs, spread = vector("RHS", m, 0), vector("RANGES", m, np.where(types == "E", 0, np.inf))
+    if np.isinf(rhs[in_objective]).any():
+        raise BadLine("the objective's constant, which is its entry in RHS, must be finite.")
+    rhs, spread = np.where((types == "L") | (types == "G"), _limits(rhs), rhs), _limits(spread)
     down = (types == "L") | ((types == "E") & (spread < 0))
     far = np.where(down, -1, 1) * abs(spread)
     far += np.where(np.isinf(far), 0, rhs)
@@ -88,9 +92,14 @@ def _arrays(model: Model) -> dict[str, Any]:
         "A": matrix[types != "N"].tocsc(),
         "l": np.where(down, far, rhs)[types != "N"],
         "u": np.where(down, rhs, far)[types != "N"],
-        "lb": np.where(lb <= -ranges.INFINITE, -np.inf, lb),
-        "ub": np.where(ub >= ranges.INFINITE, np.inf, ub),
+        "lb": _limits(lb),
+        "ub": _limits(ub),
     }
+
+
+def _limits(values: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
+    """Replace the numbers that stand for infinity."""
+    return np.where(abs(values) >= ranges.INFINITE, np.copysign(np.inf, values), values)
 
 
 def _objective(model: Model) -> str | None:
@@ -111,7 +120,7 @@ def _hessian(model: Model, objective: str | None) -> Any:
     sections = [key for key in model.quadratic if key[1] in ("", objective)]
     if len(sections) > 1:
         raise BadLine(f"{sections[0][0]} and {sections[1][0]} both give the quadratic term.")
-    if not sections or not model.quadratic[sections[0]].values:
+    if not sections or not any(model.quadratic[sections[0]].values):
         return np.zeros((0, 0))
     section, entries, n = sections[0][0], model.quadratic[sections[0]], len(model.columns)
     if (repeat := _first_repeat(entries, n)) is not None:
@@ -123,10 +132,11 @@ def _hessian(model: Model, objective: str | None) -> Any:
     # If no pair is listed in both orders, each entry stands for its mirror image too.
     if section != "QMATRIX" and not off_diagonal.multiply(off_diagonal.T).count_nonzero():
         return P + off_diagonal.T
-    gap = abs(P - P.T)
-    rows, columns = (gap > _ASYMMETRY).multiply(gap > _ASYMMETRY * abs(P)).nonzero()
-    if len(rows):
-        i, j, names = rows[0], columns[0], list(model.columns)
+    gap, unit = abs(P - P.T), np.sqrt(abs(P.diagonal()))
+    gap = gap.multiply(gap > _ASYMMETRY * abs(P)).tocoo()
+    differ = gap.data > _ASYMMETRY * unit[gap.row] * unit[gap.col]
+    if differ.any():
+        i, j, names = gap.row[differ][0], gap.col[differ][0], list(model.columns)
         raise BadLine(
             f"{section} has {P[i, j]:g} for {quoted(names[i])} and {quoted(names[j])}, but "
             f"{P[j, i]:g} in the other order. List one triangle under QUADOBJ, or the whole "
@@ -142,7 +152,9 @@ def _hessian(model: Model, objective: str | None) -> Any:
 
 def _sparse(entries: Triplets, shape: tuple[int, int]) -> scipy.sparse.csr_array:
     coordinates = np.array(entries.rows), np.array(entries.columns)
-    return scipy.sparse.csr_array((np.array(entries.values), coordinates), shape)
+    matrix = scipy.sparse.csr_array((np.array(entries.values), coordinates), shape)
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def _first_repeat(entries: Triplets, n: int) -> int | None:

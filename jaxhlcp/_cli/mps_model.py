@@ -1,10 +1,12 @@
 """What the entries of an MPS file say, section by section."""
 
+import contextlib
 import math
 from array import array
 from collections.abc import Iterator
 
-from jaxhlcp._cli.mps_text import BadLine, has_entry_shape, number, quoted
+from jaxhlcp._cli.mps_text import BadLine, number, quoted
+from jaxhlcp._cli.ranges import INFINITE
 
 _SENSES = {"MIN": 1, "MINIMIZE": 1, "MINIMISE": 1, "MAX": -1, "MAXIMIZE": -1, "MAXIMISE": -1}
 # The sides that each type of bound sets, to its number or else to infinity.
@@ -27,11 +29,10 @@ class Triplets:
     def add(self, row: int, column: int, value: float, line: int) -> None:
         if math.isinf(value):
             raise BadLine("a coefficient must be finite.")
-        if value:
-            self.rows.append(row)
-            self.columns.append(column)
-            self.values.append(value)
-            self.lines.append(line)
+        self.rows.append(row)
+        self.columns.append(column)
+        self.values.append(value)
+        self.lines.append(line)
 
 
 class Model:
@@ -130,14 +131,10 @@ class Model:
         kind, names = fields[0].upper(), fields[1:]
         if kind not in (*_BOUNDS_WITH_NUMBER, *_INFINITE_BOUNDS, *_DISCRETE_BOUNDS):
             raise BadLine(f"{quoted(fields[0])} is no type of bound.")
-        # The other types need no number, but some programs write one.
-        if kind not in _BOUNDS_WITH_NUMBER and len(names) > 2 and names[1] in self.columns:
-            if len(names) > 3 or not has_entry_shape(names):
-                self.note("the text {} after a bound is ignored.", " ".join(names[2:]))
-            del names[2:]
-        unnamed = len(names) == 2 and names[0] in self.columns and names[1] not in self.columns
-        has_number = kind in _BOUNDS_WITH_NUMBER or len(names) == 3 or unnamed
-        value = number(names.pop()) if names and has_number else math.nan
+        if kind in _BOUNDS_WITH_NUMBER:
+            value = number(names.pop()) if names else math.nan
+        else:
+            value, names = math.nan, self._without_number(names)
         if len(names) not in (1, 2):
             raise BadLine(f"expected a type, a set, a column and a number: {_shown(fields)}.")
         if not self._in_first_set("BOUNDS", "".join(names[:-1])):
@@ -160,6 +157,25 @@ class Model:
         for name, value in _pairs(fields, 1):
             self.quadratic[section, row].add(first, self._column(name), value, self.line)
 
+    def _without_number(self, names: list[str]) -> list[str]:
+        """The set and column of a bound that needs no number. Some programs write 0 or infinity."""
+        after_column = len(names) == 2 and names[0] in self.columns
+        unnamed = after_column and names[1] not in self.columns
+        if after_column and not unnamed and "BOUNDS" not in self._sets:
+            self.note("{} is read as a set of bounds, though a column has that name.", names[0])
+        if unnamed or (len(names) > 2 and names[1] not in self.columns):
+            # Only a number tells that the word before it is the column.
+            number(names[-1])
+            end = len(names) - 1
+        else:
+            end = 2
+        if rest := " ".join(names[end:]):
+            with contextlib.suppress(BadLine):
+                if not 0 < abs(number(rest)) < INFINITE:
+                    return names[:end]
+            self.note("the text {} after a bound is ignored.", rest)
+        return names[:end]
+
     def _row(self, name: str) -> int:
         if name not in self.rows:
             raise BadLine(f"there is no row {quoted(name)} in ROWS.")
@@ -172,6 +188,8 @@ class Model:
 
     def _in_first_set(self, section: str, name: str) -> bool:
         """Whether a line counts. One without a name continues the set of the line before."""
+        if name.startswith("*") and not name.endswith("*"):
+            self.note("{} is read as a set. A star makes a comment only in column 1.", name)
         first, latest = self._sets.get(section, (name, name))
         name = name or latest
         self._sets[section] = first, name

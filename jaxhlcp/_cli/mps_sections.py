@@ -42,7 +42,7 @@ class _Reader:
         self.model = Model()
         self._fixed = fixed
         self._section = self._argument = self._last_name = ""
-        self._ended = self._from_glpk = False
+        self._ended = self._from_glpk = self._unindented = False
         self._commented_sense: int | None = None
 
     def read(self, path: Path) -> Model:
@@ -92,13 +92,29 @@ class _Reader:
             return False
         if is_header:
             self._start_section(keyword, words[1:])
-        else:
+            return True
+        self._unindented |= not line[0].isspace() and len(words) > 1
+        if line[0] in "$#":
+            self.model.note("this line is read as an entry. Only a star makes a comment of it.")
+        try:
             self._read_entry(words, line)
+        except BadLine:
+            if keyword in _SECTIONS and len(words) == 2 and not line[0].isspace():
+                raise BadLine(f"{keyword} must stand alone on its line.") from None
+            raise
         return True
 
     def _read_comment(self, line: str) -> None:
-        if not self._ended and (found := _SENSE_COMMENT.fullmatch(line)):
-            self._commented_sense = -1 if found[1].upper() == "MAX" else 1
+        if found := _SENSE_COMMENT.fullmatch(line):
+            sense = -1 if found[1].upper() == "MAX" else 1
+            if self._ended:
+                self.model.note("the comment *SENSE is ignored, since it follows ENDATA.")
+            elif self._commented_sense in (None, sense):
+                self._commented_sense = sense
+            else:
+                raise BadLine("the comments *SENSE say both Maximize and Minimize. Keep one.")
+        elif self._unindented and self._is_starred_entry(words_of(line)):
+            self.model.note("this line is read as a comment. If it is an entry, indent it.")
         self._from_glpk |= bool(_GLPK_COMMENT.fullmatch(line))
 
     def _is_starred_entry(self, words: list[str]) -> bool:
@@ -110,14 +126,22 @@ class _Reader:
     def _is_header(self, keyword: str, words: list[str], line: str) -> bool:
         """Whether a line that starts with a keyword opens a section. It may also be an entry."""
         if len(words) == 1:
-            return True
+            # The objective's row may be named like a section.
+            return not (self._lacks_entry() == "OBJNAME" and line[0].isspace())
         if keyword == "NAME":
             return self._section in ("", "OBJSENSE", "OBJNAME", "ENDATA")
         if keyword in _UNSUPPORTED:
             return not line[0].isspace() and not (has_entry_shape(words) and len(words) % 2)
         return keyword in _WITH_ARGUMENT and len(words) == 2 and words[0] not in self.model.rows
 
+    def _lacks_entry(self) -> str | None:
+        """The section that is open, if it takes one word and has not had it."""
+        given = {"OBJSENSE": self.model.sense, "OBJNAME": self.model.objective}
+        return self._section if given.get(self._section, True) is None else None
+
     def _start_section(self, keyword: str, arguments: list[str]) -> None:
+        if empty := self._lacks_entry():
+            self.model.note(f"the section {empty} before this line is empty, and is ignored.")
         if self._ended and keyword in _QUADRATIC:
             self.model.note(f"{keyword} follows ENDATA, and is read as part of the problem.")
         # An appended part is open until the next ENDATA.

@@ -173,6 +173,16 @@ def test_out_replaces_only_npz_files_and_keeps_their_permissions(capsys, tmp_pat
         assert np.load("out")["x"].shape == (0, 2)
 
 
+def test_an_out_that_cannot_be_written_is_refused_before_the_solve(capsys, tmp_path):
+    np.savez("in.npz", M=M, q=np.zeros((0, 2)))
+    (tmp_path / "loop").symlink_to("loop")
+    (tmp_path / "dangling").symlink_to("absent/out.npz")
+    for name in "loop", "dangling", 300 * "a":
+        assert_refused(capsys, "Cannot write", "in.npz", "--out", name)
+    assert main(["in.npz", "--out", 250 * "a"]) == 0
+    assert len(list(tmp_path.iterdir())) == 4
+
+
 def test_a_failed_write_leaves_the_old_file(capsys, tmp_path, monkeypatch):
     def full_disk(file, **arrays):
         file.write(b"half")

@@ -86,6 +86,24 @@ def test_other_hdf5_files_are_refused_before_they_are_unpacked(capsys):
     assert "too large" in refusal(capsys, "in.hdf5")
 
 
+def test_parts_of_an_fclib_file_that_do_not_fit(capsys):
+    write_fclib("fclib_local", "coo", 2, {"q": [1, 1], "mu": [0.5]}, W=np.tri(2))
+    close(forms.read(Path("in.hdf5")).arrays["W"].to_dense(), np.tri(2))
+    assert "triangular W" in capsys.readouterr().err
+    with h5py.File("in.hdf5", "a") as file:
+        file["fclib_local/W/nz"][0] = 4
+    assert "fewer than its 4 entries" in refusal(capsys, "in.hdf5")
+    vectors = {"f": [1, 1], "w": [1], "mu": [0.5]}
+    write_fclib("fclib_global", "coo", 2, vectors, M=np.eye(2), H=np.eye(2))
+    assert "f and w have 2 and 1" in refusal(capsys, "in.hdf5")
+
+
+def test_constraints_under_other_names_are_pointed_out(capsys):
+    np.savez("in.npz", c=[1, 1], Aeq=[[1, 1]], beq=[1])
+    assert list(forms.read(Path("in.npz")).arrays) == ["c"]
+    assert "ignores Aeq and beq" in capsys.readouterr().err
+
+
 def test_big_endian_files():
     W, q = np.array([[2, 1], [0, 2]], ">f8"), np.array([-1, 0], ">f4")
     parts = {"W_data": W[W != 0], "W_shape": np.array([2, 2], ">i8")}

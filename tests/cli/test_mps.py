@@ -1,7 +1,10 @@
 """MPS and QPS files."""
 
+import bz2
 import gzip
+import os
 import re
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -100,6 +103,10 @@ VARIANTS = {
     .replace("ROWS", "OBJNAME gain\nROWS\n N  unused")
     .encode(),
 }
+VARIANTS["objective_named_rhs.mps"] = (
+    VARIANTS["named_objective.mps"].replace(b"OBJNAME", b"OBJNAME\n").replace(b"gain", b"rhs")
+)
+VARIANTS["infinite_range.mps"] = QPS.replace("BOUNDS", " rng least 1e20\nBOUNDS").encode()
 for word in "name", "objsense", "rhs", "ENDATA", "QSECTION", "SOS", "max", "MARKER":
     VARIANTS[f"column_{word}.mps"] = re.sub(r"\bb\b", word, QPS).encode()
     VARIANTS[f"unindented_{word}.mps"] = re.sub(
@@ -134,6 +141,13 @@ LAST = "    b         link              -1.0\n"
         ("read as a comment", QPS.replace("RANGES", "  * rhs total 3\nRANGES")),
         ("'*c' is read as a column", re.sub(r"\bc\b", "*c", QPS)),
         ("'is free' after a bound", QPS.replace("bnd       c", "bnd c is free")),
+        ("'3' after a bound", QPS.replace("bnd       c", "bnd c 3")),
+        ("'3' after a bound", QPS.replace("bnd       c", "c 3")),
+        ("'*rng' is read as a set", QPS.replace("rng", "*rng")),
+        ("Only a star", QPS.replace("    rng", "#rng")),
+        ("indent it", re.sub(r"(?m)^ +", "", QPS).replace("BOUNDS", "*RNG* least 1\nBOUNDS")),
+        ("OBJNAME before this line is empty", QPS.replace("ROWS", "OBJNAME\nROWS")),
+        ("*SENSE is ignored", QPS + "*SENSE:Minimize\n"),
         ("contradicts", "*SENSE:Minimize\n" + QPS),
         ("GLPK", "* Format:     Free MPS\n" + QPS),
         ("other rows of type N", QPS),
@@ -160,6 +174,38 @@ def test_ranges_and_bounds_by_their_definitions(capsys):
     missing, negative = capsys.readouterr().err.splitlines()
     assert "'z' is not in COLUMNS" in missing
     assert "'x' has a negative upper bound" in negative
+
+
+def test_large_limits_are_infinite_whatever_is_added_to_them():
+    lines = ["ROWS", " N cost", " L a", " L b", " G c", "COLUMNS", " x a 1", "RHS", " a 4e5 b 1e30"]
+    lines += [" c 1e30", "RANGES", " a 1e20 b 1e30", "BOUNDS", " LO x 1e30", "ENDATA"]
+    Path("in.mps").write_text("\n".join(lines))
+    arrays, inf = mps.read(Path("in.mps")).arrays, np.inf
+    assert (arrays["l"].tolist(), arrays["u"].tolist()) == ([-inf, -inf, inf], [4e5, inf, inf])
+    assert arrays["lb"] == inf
+
+
+def test_a_bound_that_can_be_read_in_two_ways(capsys):
+    Path("in.mps").write_text("ROWS\n N c\nCOLUMNS\n 0 c 1\n 1 c 1\nBOUNDS\n FR 1 0\nENDATA")
+    assert mps.read(Path("in.mps")).arrays["lb"].tolist() == [-np.inf, 0]
+    assert "'1' is read as a set" in capsys.readouterr().err
+
+
+def test_half_a_QMATRIX_is_refused_in_any_units(capsys):
+    start, entries = QPS.split("QUADOBJ")
+    Path("in.qps").write_text(start + "QMATRIX" + entries.replace(".0", "e-12"))
+    assert "in the other order" in refusal(capsys, "in.qps")
+
+
+def test_pipes_and_other_packings_are_named(capsys):
+    Path("in.mps").write_bytes(bz2.compress(QPS.encode()))
+    assert "bzip2" in refusal(capsys, "in.mps")
+    with zipfile.ZipFile("in.zip", "w") as archive:
+        archive.writestr("in.mps", QPS)
+    assert "Unpack" in refusal(capsys, "in.zip")
+    if hasattr(os, "mkfifo"):
+        os.mkfifo("queue")
+        assert "is a pipe" in refusal(capsys, "queue")
 
 
 def test_what_highs_writes_is_read_back(rng, capsys):
@@ -198,6 +244,10 @@ def test_what_highs_writes_is_read_back(rng, capsys):
         ("cut short", "ENDATA", ""),
         ("line 13: there is no row 'lost'", "a         least", "a         lost "),
         ("duplicate", "a         least", "a         total"),
+        ("duplicate", "unused             5.0", "total              0.0"),
+        ("constant, which", "-10.0", "  inf"),
+        ("RANGES must stand alone", "RANGES", "RANGES rng"),
+        ("both Maximize and Minimize", "* A comment", "*SENSE:Maximize\n*SENSE:Minimize"),
         ("2,0", "total              2.0", "total              2,0"),
         ("beyond an LP or a QP", "QUADOBJ", "QCMATRIX total"),
         ("OBJNAME is 'total'", "ROWS", "OBJNAME total\nROWS"),
