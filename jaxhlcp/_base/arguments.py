@@ -73,6 +73,11 @@ def real_array(name: str, value: Any) -> Any:
     if is_sparse(value):
         raise TypeError(f"{name} is a sparse matrix, and must be a dense array here.")
     refuse_masked(name, value)
+    if getattr(value, "requires_grad", False):
+        raise TypeError(
+            f"{name} is a tensor with a gradient, which JAX cannot carry. Pass it, or a sparse "
+            "tensor made from it, straight to a solver of jaxhlcp.torch."
+        )
     try:
         traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
         array = jnp.asarray(value) if traced or isinstance(value, jax.Array) else np.asarray(value)
@@ -83,9 +88,9 @@ def real_array(name: str, value: Any) -> Any:
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool)):
         raise TypeError(f"{name} must be an array of real numbers, not dtype {array.dtype}.")
     fixed_shape(name, array.shape)
-    # Without float64, JAX would wrap large integers round to 32 bits.
-    wide = isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.itemsize == 8
-    return array.astype(float) if wide else array
+    # Without float64, JAX would wrap large integers round to 32 bits. It has no long double.
+    wide = isinstance(array, np.ndarray) and array.itemsize >= 8
+    return array.astype(float, copy=False) if wide else array
 
 
 def native(array: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
@@ -93,10 +98,15 @@ def native(array: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
+def is_number(entry: object) -> bool:
+    """Whether an entry of an array of objects is a real number."""
+    return isinstance(entry, numbers.Real | decimal.Decimal | np.bool_)
+
+
 def _from_objects(name: str, array: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
     """Convert an array of Python's numbers. NumPy alone would also take None, as NaN, and text."""
     for index, entry in np.ndenumerate(array):
-        if not isinstance(entry, numbers.Real | decimal.Decimal | np.bool_):
+        if not is_number(entry):
             found = type(entry).__name__
             found = f"objects such as the {found} at index {list(index)}" if index else found
             raise TypeError(f"{name} must be an array of real numbers, not {found}.")

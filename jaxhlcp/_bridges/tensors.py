@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from jaxtyping import Array
 from torch import Tensor
+from torch.masked import MaskedTensor
 
 from jaxhlcp._base.arguments import boolean, is_sparse, real_array
 from jaxhlcp._base.forks import refuse_forked_process
@@ -80,6 +81,10 @@ def _run(
         # Omit scalars that equal their default, so that the solver can specialize on them.
         if not (isinstance(value, int | float | None) and value == parameters[name].default)
     }
+    if "init" in trees:
+        # A start gets no gradient. The copy keeps the graph that made it out of this one, and
+        # lets the caller overwrite it before the backward pass.
+        trees["init"] = jax.tree.map(lambda leaf: leaf.detach().clone(), trees["init"])
     leaves, structure = jax.tree.flatten(([_tree(*each, dtype) for each in values], trees))
     device = next((each.device for each in leaves if each.device.type != "cpu"), None)
     call = _Call(function, structure, tuple(sorted(keywords.items())))
@@ -96,19 +101,23 @@ def _float_type(data: list[Any]) -> torch.dtype:
     types = (each.dtype for each in arrays if hasattr(each, "dtype"))
     names = [each.name if isinstance(each, np.dtype) else str(each) for each in types]
     names = [name for name in names if "float" in name] or [str(torch.get_default_dtype())]
-    return torch.float64 if any(name.endswith("64") for name in names) else torch.float32
+    wide = any(name.endswith(("64", "96", "128")) for name in names)
+    return torch.float64 if wide else torch.float32
 
 
 def _tree(name: str, value: Any, dtype: torch.dtype) -> Any:
     """Convert an argument to a pytree whose leaves are dense tensors."""
     if isinstance(value, Tensor) and value.is_complex():
         raise TypeError(f"{name} must be a tensor of real numbers, not {value.dtype}.")
+    if isinstance(value, MaskedTensor):
+        raise TypeError(f"{name} is a masked tensor. Give each entry a number with `to_tensor`.")
     if isinstance(value, Tensor):
         return value if value.layout == torch.strided else _sparse(name, value)
     if name == "init" and isinstance(value, tuple | list):
-        return tuple(_tree(name, each, dtype) for each in value)
+        parts = [_tree(name, each, dtype) for each in value]
+        return parts if isinstance(value, list) else tuple(parts)
     if name == "init" and isinstance(value, Solution | QPSolution):
-        return jax.tree.map(lambda leaf: _tree(name, leaf, dtype).detach(), value)
+        return jax.tree.map(lambda leaf: _tree(name, leaf, dtype), value)
     if is_sparse(value):
         with jax.enable_x64(dtype == torch.float64):
             value = as_sparse(name, value)

@@ -215,3 +215,21 @@ def test_a_network_learns_through_a_projection():
         losses[-1].backward()
         optimizer.step()
     assert losses[-1] < 0.01 * losses[0]
+
+
+def test_a_start_is_no_part_of_the_graph():
+    M, (q,) = np.diag([2.0, 4]), tensors([-2.0, -4])
+    x, kept = torch.zeros(2), torch.zeros(2)
+    for _ in range(2):
+        x = solvers.solve_lcp(M, q, init=x).x
+        x.sum().backward()
+    loss = solvers.solve_lcp(M, q, init=kept).x.sum()
+    kept.copy_(x.detach())
+    loss.backward()
+    close(q.grad, [-3 / 2, -3 / 4])
+    starts = 3 * [[1.0, 1.0]]
+    x = solvers.solve_lcp(M.astype(np.longdouble), [-2, -4], init=starts).x
+    assert x.dtype == torch.float64
+    close(x.numpy(), np.array(starts))
+    with pytest.raises(TypeError, match="tensor with a gradient"):
+        jaxhlcp.Sparse(q, [0, 1], [0, 1], (2, 2))
