@@ -8,11 +8,12 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array
 
-from jaxhlcp._base.arguments import real_array
+from jaxhlcp._base.arguments import is_number, native, real_array
 from jaxhlcp._base.types import Flag, Number, Point, Vector
 from jaxhlcp._base.warnings import warn
 from jaxhlcp._batch.axis import batch_size, expand
@@ -125,16 +126,27 @@ def _unless_diverged(init: Solution, x0: Array) -> Array:
 def _pattern(sparsity: Argument, n: int) -> Pattern | None:
     if sparsity is None:
         return None
+    if isinstance(sparsity, scipy.sparse.dia_array | scipy.sparse.dia_matrix):
+        # SciPy drops the zeros that this format stores.
+        marks = np.ones(sparsity.data.shape), sparsity.offsets
+        sparsity = scipy.sparse.dia_array(marks, shape=sparsity.shape)
     pattern = as_sparse("sparsity", sparsity)._pattern
     if pattern.shape != (n, n):
         raise ValueError(f"sparsity must have the Jacobian's shape {n, n}, not {pattern.shape}.")
     return pattern.merged()[0]
 
 
+def _for_jax(leaf: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
+    """An array of `args` in a type that JAX takes, if it holds numbers."""
+    numbers = leaf.dtype == object and all(map(is_number, leaf.flat))
+    return real_array("args", leaf) if numbers else native(leaf)
+
+
 def _traced(
     F: Callable[..., Argument], args: Any, n: int, dtype: np.dtype[Any], sparsity: Pattern | None
 ) -> TracedFunction:
     leaves, structure = jax.tree.flatten(args)
+    leaves = [_for_jax(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
 
     def varies(leaf: object) -> bool:
         of_numpy = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind == "f"
@@ -142,7 +154,14 @@ def _traced(
 
     def flat(x: Array, *traced: Array) -> Array:
         rest = iter(traced)
-        value = F(x, structure.unflatten([next(rest) if varies(v) else v for v in leaves]))
+        try:
+            value = F(x, structure.unflatten([next(rest) if varies(v) else v for v in leaves]))
+        except jax.errors.TracerArrayConversionError as error:
+            error.add_note(
+                "F must compute with jax.numpy, and not with NumPy or SciPy. To multiply by one of "
+                "SciPy's sparse matrices, convert it with jaxhlcp.Sparse.from_matrix."
+            )
+            raise
         value = inputs.vector("F(x, args)", value, None).array
         if value.shape != x.shape:
             raise ValueError(f"F(x, args) must have the shape {x.shape} of x, not {value.shape}.")

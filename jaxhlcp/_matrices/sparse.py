@@ -135,12 +135,22 @@ class Sparse(Structured):
 
     def to_dense(self) -> Shaped[Array, "*batch m n"]:
         """The matrices with all their zeros."""
-        return jnp.zeros(self.shape, self.data.dtype).at[..., self.rows, self.cols].add(self.data)
+        (data,) = _alike(self.data)
+        return jnp.zeros(self.shape, data.dtype).at[..., self.rows, self.cols].add(data)
 
     @property
     def T(self) -> "Sparse":
         """The transpose of each matrix. Batch axes stay in front."""
         return self.tree_unflatten(self._pattern.transposed(), (self.data,))
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        # NumPy would take a `Sparse` for a scalar, and `np.transpose` would leave it as it is.
+        if function is np.shape:
+            return self.shape
+        raise TypeError(
+            f"numpy.{function.__name__} cannot take a Sparse. Use @, .T, Sparse.kron or "
+            "Sparse.block, or else to_dense()."
+        )
 
     def __matmul__(self, other: Any) -> Any:
         other = _operand("An operand of @", other)
@@ -193,8 +203,8 @@ class Sparse(Structured):
         if other.shape[-2:] != self.shape[-2:]:
             raise ValueError(f"Cannot add or subtract the shapes {self.shape} and {other.shape}.")
         if not isinstance(other, Sparse):
-            a, b = _alike(self.to_dense(), other, own_axes=2)
-            return a + sign * b
+            a, b = _alike(self.data[..., None, :], other, own_axes=2)
+            return self.with_data(a[..., 0, :]).to_dense() + sign * b
         a, b = _alike(self.data, other.data)
         if self._pattern == other._pattern:
             return self.with_data(a + sign * b)
@@ -244,6 +254,8 @@ def as_sparse(name: str, matrix: Any) -> Sparse:
 
 def _operand(name: str, value: Any) -> Any:
     """A `Sparse`, or a dense array."""
+    if scipy.sparse.issparse(value) and value.ndim == 1:
+        value = value.toarray()
     if isinstance(value, Structured) or is_sparse(value):
         return as_sparse(name, value)
     return jnp.asarray(real_array(name, value))

@@ -10,6 +10,7 @@ import scipy.sparse
 from reference import close, planted_box
 
 from jaxhlcp import HighOrder, Sparse, Status, solve_mcp
+from jaxhlcp._forms.mcp import _pattern, _traced
 
 N = 40
 # Symmetric, with rows of very different sizes.
@@ -100,3 +101,19 @@ def test_a_free_boundary_on_a_fine_grid(kernel):
 def test_a_pattern_of_the_wrong_shape():
     with pytest.raises(ValueError, match=r"sparsity must have the Jacobian's shape \(2, 2\)"):
         solve_mcp(lambda x, _: x, np.ones(2), sparsity=M)
+
+
+def test_zeros_stored_by_diagonals_count():
+    zeros = scipy.sparse.diags_array([0.0, 0, 0], offsets=[-1, 0, 1], shape=(N, N))
+    assert _pattern(zeros, N) == _pattern(M, N)
+
+
+def test_args_of_other_types():
+    def traced(F, args):
+        return _traced(F, args, 2, np.dtype(float), None)
+
+    args = np.array([1, 0], ">i4"), np.array([0.5, 2], object), np.array(["text"], object)
+    swapped = traced(lambda x, args: x[args[0]] * args[1], args)
+    close(swapped.program(jnp.array([3.0, 4.0]), swapped.reads), [2, 6])
+    with pytest.raises(TypeError, match=r"Sparse\.from_matrix"):
+        traced(lambda x, K: K @ x, scipy.sparse.csr_array(np.eye(2)))

@@ -61,6 +61,7 @@ def test_vectors_scalars_and_batches(rng):
     pairs = [(A @ x, a @ x), (y @ A, y @ a), (A @ X, a @ X), (A @ B, a @ b), (A.T, a.mT)]
     pairs += [(-A, -a), (2 * A, 2 * a), (A / 4, a / 4), (c * A, c * a), (sum([A, A]), 2 * a)]
     pairs += [(np.float64(3) * A, 3 * a), (jnp.array(3) * A, 3 * a), (A * np.int64(3), 3 * a)]
+    pairs += [(A @ scipy.sparse.coo_array(x), a @ x), (scipy.sparse.coo_array(y) @ A, y @ a)]
     for found, expected in pairs:
         assert found.shape == expected.shape
         close(dense(found), expected)
@@ -120,6 +121,10 @@ def test_types(rng):
         assert each.data.dtype == np.float32
     assert (narrow + A).data.dtype == np.float64
     close((marks + marks).to_dense(), 2 * np.eye(3))
+    close(marks.to_dense(), np.eye(3))
+    assert (marks + np.eye(3, dtype=np.float32)).dtype == np.float32
+    close(Sparse(np.int8([100, 100]), [0, 0], [0, 0], (1, 1)).to_dense(), 200)
+    close(marks @ np.ones(3, np.longdouble), 1)
 
 
 EYE = Sparse.from_matrix(np.eye(2))
@@ -127,6 +132,8 @@ MISTAKES = {
     r"multiply the shapes \(2, 2\) and \(3, 2\)": lambda: EYE @ np.ones((3, 2)),
     r"multiply the shapes \(3,\) and \(2, 2\)": lambda: np.ones(3) @ EYE,
     r"multiply the shapes \(2, 2\) and \(\)": lambda: EYE @ 2,
+    "numpy.transpose cannot take a Sparse": lambda: np.transpose(EYE),
+    "numpy.dot cannot take a Sparse": lambda: np.dot(np.ones(2), EYE),
     "add or subtract": lambda: EYE + 1,
     "The matrix product is @": lambda: EYE * EYE,
     "scaled by a scalar": lambda: np.ones(2) * EYE,
