@@ -78,7 +78,8 @@ def second_pass(result: Result, inexact: Flag, posed: Posed, options: Options, e
 
 
 def _run(options: Options, each: int, widen: bool, start: _Leftover, posed: Posed) -> _Leftover:
-    size, data, has_rays = len(start.task), posed.data, isinstance(posed.data.law, Bounds)
+    size, data = len(start.task), posed.data
+    has_rays = data.law.linear or isinstance(data.law, Conic)
     most = -(-min(size, options.chunk_size or size) // _LARGER)
     # A QP needs no retry, since a task solves it again. With `record`, a retry would return a point
     # that the recorded path does not lead to.
