@@ -25,15 +25,15 @@ class Search(NamedTuple):
     # yet failed the check, since the usual one may have hidden a direction.
     minimal: Flag
     guess: Vector
-    # The violations of the last vertex, and the steps taken.
-    violations: Count
+    # The fewest violations so far, and the steps taken.
+    fewest: Count
     tries: Count
 
 
-def new_search(on: Flag, guess: Vector, count: int = 0) -> Search:
-    """A search that has taken no step, and counts as having had this many violations."""
+def new_search(on: Flag, guess: Vector, fewest: int = 0) -> Search:
+    """A search that has taken no step, and counts as having had `fewest` violations."""
     zero = jnp.zeros(on.shape, jnp.int32)
-    return Search(on, zero > 0, guess, zero + count, zero)
+    return Search(on, zero > 0, guess, zero + fewest, zero)
 
 
 def advance(
@@ -51,16 +51,17 @@ def advance(
     largest, worst, before, latest = row_totals(largest=[abs(each) for each in measured])
     wrong = ~(excess <= constants.noise * constants.eps * largest[:, None])
     (count,), tries = row_totals(summed=[wrong.astype(jnp.int32)]), search.tries + 1
-    falling = count.astype(dtype) < constants.quick_fall * search.violations.astype(dtype)
+    falling = count.astype(dtype) < constants.quick_fall * search.fewest.astype(dtype)
     few = (count <= constants.few_violations) & (tries < constants.few_tries)
-    few &= (tries == 1) | (count <= search.violations)
+    few &= (tries == 1) | (count <= search.fewest)
     on = jnp.where(last, tries < constants.last_steps(size), falling | few)
     guess, clean = flipped(problem, search.guess, vertex, wrong), count == 0
     on = jnp.where(clean, ~search.minimal, on)
     aim = constants.aim_share * tol * (1 + largest)
     refined = (latest <= aim) | (constants.near_aim_factor * latest * latest <= aim * before)
     exact = clean & (search.minimal | (refined & (constants.near_aim_factor * worst <= aim)))
-    return Search(on, search.minimal | clean, guess, count, tries), clean, exact
+    fewest = jnp.minimum(count, search.fewest)
+    return Search(on, search.minimal | clean, guess, fewest, tries), clean, exact
 
 
 def unpack(problem: Problem, guess: Vector) -> tuple[Point, Weights]:
