@@ -239,7 +239,7 @@ class Constants:
     settled_residual: float = 3e-3
     # Below this μ the kernel tries them even if the active set still changes.
     small_mu: float = _by_type(1e-8, 1e-4)
-    # After they have failed, μ must fall by this factor before it tries them again. In float32 μ
+    # After they have failed, μ must fall by this factor before they are tried again. In float32 it
     # has fewer decades left to fall.
     retry_fall: float = _by_type(0.02, 0.1)
     # A violation below this many roundings of the largest entry is noise, and is not flipped.

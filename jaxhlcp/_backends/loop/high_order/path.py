@@ -38,6 +38,8 @@ class Path(NamedTuple):
     # The length of the last step, and the share of the first residual that is left.
     theta: Number
     nu: Number
+    # μ when vertex steps were last tried.
+    tried_mu: Number
     # How many steps in a row have been short.
     short_steps: Count
     # How many starts have been given up.
@@ -55,7 +57,7 @@ def start(problem: Problem, plan: Starts, starts: Count, hint: Number | float = 
         gap = jnp.minimum(gap, product / abs(problem.b))
     point, zero = newton.centered(problem, gap, product), jnp.zeros_like(rho)
     mu, steps = rho**2, jnp.zeros_like(starts)
-    return Path(point, point.z < 0, rho, mu, zero, zero + 1, steps, starts)
+    return Path(point, point.z < 0, rho, mu, zero, zero + 1, zero + jnp.inf, steps, starts)
 
 
 def advance(
@@ -80,15 +82,16 @@ def advance(
     short_steps = jnp.where(
         outgrown, constants.stall_steps, jnp.where(short, path.short_steps + 1, 0)
     )
-    trying = (
-        (changed == 0) & (nu * rho < constants.settled_residual) & ~problem.smoothed & ~outgrown
-    )
+    settled = (changed == 0) & (nu * rho < constants.settled_residual)
+    trying = settled & (mu < constants.retry_fall * path.tried_mu) & ~problem.smoothed & ~outgrown
+    tried_mu = jnp.where(trying, mu, path.tried_mu)
     error = jnp.maximum(nu * rho, jnp.where(problem.smoothed, 0.0, natural))
     # A start that has stalled will get no further, and so is checked if it is anywhere near.
     stalled = ~outgrown & (short_steps >= constants.stall_steps)
     error /= tol * (1 + size)
-    due = (error <= constants.aim_share) | (stalled & (error <= constants.nearly))
-    return Path(point, active, rho, mu, theta, nu, short_steps, path.starts), trying, due
+    due = constants.near_aim_factor * error <= constants.aim_share
+    due |= stalled & (error <= constants.nearly)
+    return Path(point, active, rho, mu, theta, nu, tried_mu, short_steps, path.starts), trying, due
 
 
 def restarted(problem: Problem, plan: Starts, path: Path, allowed: Flag) -> Path:
