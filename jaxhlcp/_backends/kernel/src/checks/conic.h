@@ -33,7 +33,8 @@ class ConicCheck {
       value_[i] -= data_.b[i];
       const Entry inverse = 1 / data_.norms[i], whole = terms_[i] + L::Abs(data_.b[i]);
       largest[i < n] = Max(largest[i < n], terms_[i] * inverse);
-      with_data[i < n] = data_.b[i] != 0 ? Min(with_data[i < n], whole * inverse) : with_data[i < n];
+      with_data[i < n] =
+          data_.b[i] != 0 ? Min(with_data[i < n], whole * inverse) : with_data[i < n];
       of_gap = Max(of_gap, L::Abs(u[i]) * whole);
     }
     const Entry shared = std::sqrt(L::kEps) * Max(largest[0], largest[1]);

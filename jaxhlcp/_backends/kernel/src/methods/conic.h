@@ -77,7 +77,9 @@ class Conic {
   // A solution that is not strictly complementary may stay above this, and is then as good as the
   // whole path can make it.
   Flag Accurate() const { return residual <= settings_.conic_accurate_share * settings_.tol; }
-  Flag AtAim() const { return merit_ <= settings_.conic_aim_share * settings_.conic_accurate_share * settings_.tol; }
+  Flag AtAim() const {
+    return merit_ <= settings_.conic_aim_share * settings_.conic_accurate_share * settings_.tol;
+  }
   bool V = getenv("CV");
 
   void FollowPath(Flag going) {
