@@ -256,9 +256,6 @@ class Constants:
     # When every start has stalled, only vertex steps are left. A triangular matrix needs about n.
     last_steps_per_unknown: int = 5
     most_last_steps: int = 150
-    # If this many of them bring no new low in violations, the kernel flips one index at a time.
-    # By Murty's rule, that cannot cycle on a P-matrix.
-    block_flips: int = 3
 
     # Smoothing without an interior.
 

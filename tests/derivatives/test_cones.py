@@ -68,6 +68,22 @@ def test_second_derivatives_in_forward_mode_with_a_sparse_matrix(rng, method):
     close(second, differences(lambda t: both(t)[0][1]), 1e-4)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_cones_whose_entries_differ_in_size(kernel, dtype):
+    """Two goods with the utility log x, and two with √x, share one budget for each pair."""
+    G = np.zeros((14, 8))
+    G[0, :2], G[1, 2:4] = 1, 1
+    G[[2, 3, 5, 6, 10, 13], [2, 2, 3, 3, 0, 1]] = G[[8, 11], [4, 5]] = -1
+    G[[4, 7], [6, 7]] = -2
+    h, q = np.r_[0, 0, [1, -1, 0] * 2, [0, 1, 0] * 2].astype(dtype), -np.repeat([0, 1], 4)
+
+    def firsts(budget):
+        given = q.astype(dtype), G.astype(dtype), h + budget * (np.arange(14) < 2).astype(dtype)
+        return solve_conic(None, *given, cones=Cones(2, (3, 3), 2)).x[:3:2]
+
+    close(jax.vmap(jax.jacrev(firsts))(np.geomspace(1e-3, 1e3, 7, dtype=dtype)), 0.5, 1e-3)
+
+
 def test_the_jacobian_of_a_projection_under_vmap(kernel):
     """Onto the unit ball, from outside it, from inside, and from its centre."""
     G, h, cones = -np.eye(4, 3, -1), np.eye(4)[0], Cones(second_order=[4])
@@ -88,4 +104,4 @@ def test_the_estimate_of_the_error_is_near_the_error(rng, kernel):
     sol = solve_conic(**given, cones=CONES, estimate_error=True)
     error = abs(np.asarray(sol.x) - known["x"]).max(-1) / abs(known["x"]).max(-1)
     ratio = np.asarray(sol.error) / error
-    assert (ratio > 0.1).all() and (ratio < 100).all()
+    assert ((ratio > 0.1) & (ratio < 100)).all()

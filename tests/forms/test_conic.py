@@ -27,7 +27,8 @@ def test_planted_solutions_are_found_to_rounding(rng, method, dtype):
     given, known = planted_conic(rng, BATCH, N, CONES)
     sol = solve_conic(**cast(given, dtype), cones=CONES, method=method)
     tol = 3e-3 if dtype == np.float32 else 1e-10
-    assert sol.success.all() and sol.x.dtype == dtype
+    assert sol.success.all()
+    assert sol.x.dtype == dtype
     close(sol.x, known["x"], tol)
     P, q, G, h, A = (given[name] for name in "PqGhA")
     x, z, y, z_box = (np.asarray(each, float) for each in (sol.x, sol.z, sol.y, sol.z_box))
@@ -75,7 +76,8 @@ def test_each_bad_problem_gets_its_own_status_and_certificate(rng, method, dtype
     close(sol.x[24:], known["x"][24:], 30 * tol)
 
     d, z, y = np.split(np.asarray(sol.certificate, float), [N, N + CONES.rows], 1)
-    assert in_cones(z[:10], CONES, tol, dual=True).all() and not sol.certificate[20:].any()
+    assert in_cones(z[:10], CONES, tol, dual=True).all()
+    assert not sol.certificate[20:].any()
     close(np.vecmat(z[:10], G[:10]) + np.vecmat(y[:10], A[:10]), 0, tol)
     assert ((np.vecdot(z[:10], h[:10]) + np.vecdot(y, b)[:10]) < 0).all()
     far = slice(10, 20)
@@ -144,10 +146,25 @@ def test_a_large_cone_stays_sparse(rng, method, dtype):
     close(sol.x[n : 2 * n], np.exp(-c) / np.exp(-c).sum(), tol)
 
 
+@both_types
+def test_one_huge_cost_hides_no_error_in_the_others(method, dtype):
+    """A softmax with a masked entry is solved or says that it is not."""
+    each, masks = np.arange(4), -np.geomspace(1e3, 1e12, 10)
+    G, h, A = np.zeros((12, 8)), np.tile([0, 0, 1], 4), np.repeat([1, 0], 4)
+    G[3 * each, 4 + each] = G[3 * each + 1, each] = -1
+    q = -np.c_[np.tile([1, 0, 2], (10, 1)), masks, np.ones((10, 4))]
+    given = cast({"q": q, "G": G, "h": h, "A": A, "b": np.ones(1)}, dtype)
+    sol = solve_conic(None, **given, cones=Cones(exponential=4), method=one_pass(method))
+    weights = np.r_[np.exp([1, 0, 2]), 0]
+    assert sol.success[0]
+    close(sol.x[sol.success, :4], weights / weights.sum(), 1e-4)
+
+
 def test_nonnegative_rows_alone_are_a_qp(rng, kernel):
     given, _ = planted_qp(rng, (BATCH,), N, 9, 1)
     sol, of_qp = solve_conic(**given, cones=Cones(nonnegative=9)), solve_qp(**given)
-    assert (sol.x == of_qp.x).all() and (sol.factorizations == of_qp.factorizations).all()
+    assert (sol.x == of_qp.x).all()
+    assert (sol.factorizations == of_qp.factorizations).all()
 
 
 def test_bad_arguments_are_named():

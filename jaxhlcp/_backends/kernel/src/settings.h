@@ -30,7 +30,7 @@
   X(sparse_slow_step) X(suspicion) X(least_violation_residual) \
   /* Vertex steps. */ \
   X(settled_residual) X(small_mu) X(retry_fall) X(noise) X(quick_fall) X(few_violations) \
-  X(few_tries) X(sparse_few_tries) X(sparse_few_violations) X(block_flips) \
+  X(few_tries) X(sparse_few_tries) X(sparse_few_violations) \
   /* Guesses. */ \
   X(active_set_turns_per_unknown) X(active_set_least_pivot) X(active_set_dependent) \
   X(active_set_nearly_dependent) X(active_set_noise) X(clearly_regular) X(regularization_share) X(active_set_large) X(active_set_reuses) X(active_set_kept_violation) X(active_set_lp_reach) \

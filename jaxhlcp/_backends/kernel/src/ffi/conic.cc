@@ -29,7 +29,7 @@ class ConicWorker {
       const double residual = L::Of(conic_.residual, slot);
       const Status status = Verdict(residual, Status(L::Of(conic_.reason, slot)), job_.settings);
       if constexpr (L::kAcross) {
-        if (status != kSolved && status != kInvalidInput && status != kNotConvex) {
+        if (!conic_.Finished()[slot]) {
           if (!alone_) alone_ = std::make_unique<ConicWorker<Within<double>, T>>(job_);
           alone_->Run({problem, 1});
           continue;

@@ -5,9 +5,6 @@
 // Python counterpart is _backends/loop/conic/step.py.
 #pragma once
 
-#include <cstdio>
-#include <cstdlib>
-
 #include "checks/conic.h"
 #include "methods/homogeneous.h"
 #include "methods/projection_steps.h"
@@ -62,6 +59,11 @@ class Conic {
     }
   }
 
+  // Where nothing is gained by solving the problem again, alone.
+  Flag Finished() const {
+    return Accurate() | (Solved() & (smoothing_ > 0)) | !(data.valid & convex_);
+  }
+
   ConicData<L> data;
   ScaledConic<L> problem;
   ConicCheck<L> check;
@@ -80,43 +82,26 @@ class Conic {
   Flag AtAim() const {
     return merit_ <= settings_.conic_aim_share * settings_.conic_accurate_share * settings_.tol;
   }
-  bool V = getenv("CV");
 
   void FollowPath(Flag going) {
     if (!L::Any(going)) return;
     const Flag begun = going;
     path_.Start();
     Entry next_try = settings_.conic_first_try - Entry{}, last = L::kInf - Entry{};
-    // A step makes progress if it brings the least distance from the end, or the largest norm.
-    Entry least = path_.mu, largest = path_.norm, idle{};
     [[maybe_unused]] double next_ray = settings_.conic_diverging;
     while (L::Any(going)) {
-      const Entry distance = path_.mu;
-      const Flag exact = smoothing_ == 0, waiting = going & exact & (distance <= next_try);
+      const Flag waiting = going & (smoothing_ == 0) & (path_.mu <= next_try);
       // Problems that lie side by side wait for each other, and take their Newton steps together.
       if (!L::Any(Flag(going & !waiting))) {
         FromPath(going, false);
         going &= !Accurate();
-        next_try = settings_.conic_retry_fall * distance;
+        next_try = settings_.conic_retry_fall * path_.mu;
         continue;
       }
       const Flag stepping = going & !waiting;
-      const Flag was_centering = path_.centering;
       path_.Step(stepping);
       steps += Count(stepping);
       factorizations += Count(stepping);
-      if constexpr (!L::kAcross)
-        if (V)
-          printf("%3.0f a %.3f mu %.1e r %.1e kappa %.1e norm %.1e\n", steps, path_.length,
-                 path_.mu, path_.residual, path_.kappa, path_.norm);
-      const Entry off_target = L::Abs(problem.target / path_.mu - 1) + path_.residual;
-      const Entry left = path_.centering ? off_target : path_.mu;
-      const double share = settings_.refinement_progress;
-      const Flag progress = stepping & ((left < share * least) | (share * path_.norm > largest) |
-                                        (path_.centering != was_centering));
-      least = progress ? (path_.centering != was_centering ? left : Min(least, left)) : least;
-      largest = progress ? Max(largest, path_.norm) : largest;
-      idle = progress ? Entry{} : idle + Count(stepping);
       if (const Flag centred = stepping & path_.centering; L::Any(centred)) {
         path_.Point(point_);
         const Entry now = Propose(point_, path_.s, centred, kFirstStart);
@@ -132,10 +117,10 @@ class Conic {
       }
       const Flag spent = going & (steps >= settings_.max_steps);
       reason = spent ? Code(kStepLimit) : reason;
-      going &= (!spent) & (idle < settings_.conic_stall_steps);
+      going &= (!spent) & (path_.idle < settings_.conic_stall_steps);
       going &= (path_.norm < 1 / settings_.least_nu) & (path_.mu > settings_.least_nu);
     }
-    // A problem that is not solved side by side with others is taken up alone.
+    // Problems that lie side by side get these last tries when they are taken up alone.
     if constexpr (!L::kAcross) {
       if (begun && !Accurate() && smoothing_ == 0) FromPath(true, true);
       if (begun && !(residual < L::kInf)) Propose(path_.u, path_.s, true, kFirstStart);
@@ -157,8 +142,6 @@ class Conic {
       const Flag near = going & (now <= settings_.nearly * settings_.tol * (1 + newton_.norm));
       if (L::Any(near) || last_chance)
         Propose(newton_.u, newton_.s, last_chance ? going : near, from);
-      if constexpr (!L::kAcross)
-        if (V) printf("      newton r %.1e  best %.1e merit %.1e\n", now, residual, merit_);
       going &= (!AtAim()) & (now < settings_.conic_newton_progress * last);
       if (!L::Any(going) || step >= settings_.conic_newton_steps) return;
       last = step == 0 ? settings_.conic_first_rise * now : now;
@@ -210,7 +193,6 @@ class Conic {
       last = step == 0 ? settings_.conic_first_rise * newton_.residual : newton_.residual;
       newton_.Step(true);
       ++factorizations;
-      if (V) printf("   ray r %.1e norm %.1e\n", newton_.residual, newton_.norm);
       found = IsRay(newton_.u);
     }
     exchange();

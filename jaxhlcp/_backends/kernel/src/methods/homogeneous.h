@@ -45,19 +45,24 @@ class Homogeneous {
         u[cone.first + i] = s[cone.first + i] = cone.Unit(i) - zero;
       degree_ += cone.kDegree;
     });
-    kappa = length = one;
+    kappa_ = length = one;
     centering = Flag{};
     Evaluate();
+    least_ = mu;
+    largest_ = norm;
+    idle = zero;
   }
 
   void Step(Flag going) {
-    const Entry zero{}, one = 1 - zero, mean = (gap_ + kappa) / (degree_ + 1);
-    centering |= (p_.target > 0) & (mu <= p_.target) & (residual <= settings_.settled_residual);
+    const Entry zero{}, one = 1 - zero, mean = (gap_ + kappa_) / (degree_ + 1);
+    const Flag turns = going & (!centering) & (mu < p_.target) & (residual <= settings_.settled_residual);
+    centering |= turns;
+    least_ = turns ? L::kInf - zero : least_;
     Factor();
     const Entry goal = settings_.conic_solve_share * (centering ? residual : Min(residual, mean));
 
     SolveForTau(goal, going & !centering);
-    slope_ = kappa + gap_ - Dot(r_, of_tau_);
+    slope_ = kappa_ + gap_ - Dot(r_, of_tau_);
 
     // The predictor aims at μ = 0.
     Clear(centering_);
@@ -88,6 +93,7 @@ class Homogeneous {
     length = Length(start, aim, going);
     Advance(going & (length > 0));
     Evaluate();
+    CountIdle(going);
   }
 
   // The iterate. Beside a bound that is not zero, the gap has more digits than u.
@@ -103,8 +109,8 @@ class Homogeneous {
   Column u, s;
   // The mean product, the largest residual, the largest entry of u, and the last step's length.
   Entry mu{}, residual{}, norm{}, length{};
-  // It tends to zero if there is a solution, and otherwise to infinity.
-  Entry kappa{};
+  // How many steps have been taken since one has made progress.
+  Entry idle{};
   // Where the steps keep τ as it is, and aim at the path's point for the user's smoothing.
   Flag centering{};
 
@@ -135,6 +141,17 @@ class Homogeneous {
       norm = Max(norm, L::Abs(u[i]));
     }
     mu = gap_ / degree_;
+  }
+
+  // A step makes progress if it brings a new least distance from the path's end, or a new largest
+  // norm. With smoothing, that end is at the user's μ.
+  void CountIdle(Flag going) {
+    const Entry left = centering ? L::Abs(p_.target / mu - 1) + residual : mu;
+    const double share = settings_.refinement_progress;
+    const Flag moved = going & ((left < share * least_) | (share * norm > largest_));
+    least_ = moved ? Min(least_, left) : least_;
+    largest_ = moved ? Max(largest_, norm) : largest_;
+    idle = moved ? Entry{} : going ? idle + 1 : idle;
   }
 
   void Factor() {
@@ -169,7 +186,7 @@ class Homogeneous {
     for (int i = 0; i < size_; ++i) rhs_[i] = centering_[i] - s[i] - share * r_[i];
     system_.Solve(rhs_, goal, going, du_, ds_);
     d_tau_ = centering ? Entry{} : (excess + Dot(r_, du_)) / slope_;
-    d_kappa_ = centering ? Entry{} : aim_of_kappa_ - kappa * (1 + d_tau_);
+    d_kappa_ = centering ? Entry{} : aim_of_kappa_ - kappa_ * (1 + d_tau_);
     for (int i = system_.cones.first; i < system_.cones.last; ++i) {
       ds_[i] = centering_[i] - ds_[i] - s[i] - d_tau_ * H_of_tau_[i];
     }
@@ -201,7 +218,7 @@ class Homogeneous {
     auto product_holds = [&](Entry a, Entry b) { return (a > 0) & (a * b > least); };
     update();
     shorten_until(
-        [&] { return centering | product_holds(1 + alpha * d_tau_, kappa + alpha * d_kappa_); });
+        [&] { return centering | product_holds(1 + alpha * d_tau_, kappa_ + alpha * d_kappa_); });
     for (const Pair& pair : pairs_) {
       shorten_until([&] {
         return (!pair.used) | product_holds(pair.gap + alpha * pair.d_gap,
@@ -227,7 +244,7 @@ class Homogeneous {
       move(pair.gap, pair.d_gap);
       move(pair.multiplier, pair.d_multiplier);
     }
-    move(kappa, d_kappa_);
+    move(kappa_, d_kappa_);
   }
 
   const ScaledConic<L>& p_;
@@ -237,13 +254,15 @@ class Homogeneous {
   std::vector<Pair> pairs_;
   // The residual Qu − b − s, and a step.
   Column r_, du_, ds_;
-  // The Δu that goes with Δτ = 1 is u plus the first. The second is H times it.
+  // The Δu that goes with Δτ = 1 is u plus the first. In the cones, the second is H times that Δu.
   Column of_tau_, H_of_tau_;
   // A step has Δs + HΔu = centering − s.
   Column centering_, rhs_;
   // The sum of the cones' degrees, and of their products.
   Entry degree_{}, gap_{};
-  Entry d_tau_{}, d_kappa_{}, aim_of_kappa_{}, slope_{};
+  // κ, the step's Δτ and Δκ, the τκ that it aims at, and the divisor in the formula for Δτ.
+  Entry kappa_{}, d_tau_{}, d_kappa_{}, aim_of_kappa_{}, slope_{};
+  Entry least_{}, largest_{};
 };
 
 }  // namespace jaxhlcp

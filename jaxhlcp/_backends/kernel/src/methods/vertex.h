@@ -2,8 +2,7 @@
 //
 // A guess is one vector v = x − s. It fixes which bounds are active, and one solve gives the point
 // that meets the equations with that active set. Every index whose x or s then has the wrong sign
-// changes sides. This is block principal pivoting (Júdice and Pires, 1994). If the number of
-// violations stops falling, only the first one changes sides, which is Murty's rule (1974). The
+// changes sides. This is block principal pivoting (Júdice and Pires, 1994). The
 // Python counterpart is _backends/loop/high_order/vertex.py.
 #pragma once
 
@@ -34,7 +33,7 @@ class VertexSearch {
     const bool patient = kSparseQp && from == From::kGuess;
     const double few = patient ? settings.sparse_few_violations : settings.few_violations;
     Mask minimal{}, unsolvable{};
-    Pack fewest = L::All(from == From::kPath ? 0 : T(p_.data.matrices.size())), since_fewest{};
+    Pack fewest = L::All(from == From::kPath ? 0 : T(p_.data.matrices.size()));
     for (int tries = 1;; ++tries) {
       on &= progress_.running;
       if (!L::Any(on)) break;
@@ -45,8 +44,7 @@ class VertexSearch {
       if (!L::Any(on)) break;
       const Mask no_violation = count == 0;
       progress_.CountConverged(on & no_violation);
-      since_fewest = count < fewest ? Pack{} : since_fewest + 1;
-      Flip(on, since_fewest > T(settings.block_flips));
+      Flip(on);
       Mask promising = count < T(settings.quick_fall) * fewest;
       if (tries < (patient ? settings.sparse_few_tries : settings.few_tries)) {
         promising |= (count <= T(few)) & (count <= (tries == 1 ? count : fewest));
@@ -118,20 +116,10 @@ class VertexSearch {
     return Max(Max(lb - x_[j], x_[j] - ub), wrong_sign);
   }
 
-  // Makes the vertex the next guess. Only violated indices change sides and, where `only_first` is
-  // set, only the first of them.
-  void Flip(Mask on, Mask only_first) {
-    Mask seen{};
+  // Makes the vertex the next guess. Only violated indices change sides.
+  void Flip(Mask on) {
     for (int j = 0; j < p_.packs; ++j) {
-      Mask flip = (Excess(j) > noise_) & ~(only_first & seen);
-      if constexpr (!L::kAcross) {
-        bool earlier = false;
-        for (int i = 0; only_first[0] && i < L::kWidth; ++i) {
-          if (earlier) flip[i] = 0;
-          earlier = earlier || flip[i];
-        }
-      }
-      seen |= L::Somewhere(flip);
+      const Mask flip = Excess(j) > noise_;
       const Pack lb = p_.lb[j], ub = p_.ub[j], next = x_[j] - s_[j];
       const Mask same = ((next <= lb) == (guess[j] <= lb)) & ((next >= ub) == (guess[j] >= ub));
       guess[j] = (on & (L::Abs(next) < L::kInf) & (flip | same)) ? next : guess[j];
