@@ -359,7 +359,8 @@ class Constants:
     # After a step shorter than the first, the next one aims at no less than the second times μ.
     conic_short_step: float = 0.1
     conic_plain_sigma: float = 0.5
-    # On the way to the user's smoothing, a step raises μ by at most this factor.
+    # On the way to the user's smoothing, a step raises μ by at most this factor. A path also ends
+    # if its norm grows by as much after a point has come within `tol`.
     conic_rise: float = 10.0
     # The path has stalled if this many steps neither bring μ down by the factor
     # `refinement_progress`, nor the norm of the iterate up by it.

@@ -2,7 +2,8 @@
 
 A problem's point is refined first. If that does not solve it, it goes through the `Task`s: an
 auxiliary LP looks for a Farkas ray, and a QP is solved again with the augmented system, and then
-searched for a direction of unbounded descent. Each new point is refined in its turn.
+searched for a direction of unbounded descent. Each new point is refined in its turn. All this work
+shares one queue, and the components and loads that the first pass has found.
 
 For float32 data all this is done in float64, if the device has that type. A problem that is not a
 QP then repeats the first pass, from its float32 point, before the `Task`s.
@@ -77,7 +78,8 @@ def second_pass(result: Result, inexact: Flag, posed: Posed, options: Options, e
 
 
 def _run(options: Options, each: int, widen: bool, start: _Leftover, posed: Posed) -> _Leftover:
-    size, data, has_rays = len(start.task), posed.data, isinstance(posed.data.law, Bounds)
+    size, data = len(start.task), posed.data
+    has_rays = data.law.linear or isinstance(data.law, Conic)
     most = -(-min(size, options.chunk_size or size) // _LARGER)
     # A QP needs no retry, since a task solves it again. With `record`, a retry would return a point
     # that the recorded path does not lead to.
@@ -195,8 +197,8 @@ def _solve_task(options: Options, old: _Leftover, posed: Posed, due: Flag) -> _L
     smoothing = None
     if data.smoothing is not None and primal is not None:
         smoothing = jnp.where(again, data.smoothing, 0.0)
-    # Without `after`, XLA hoists a lone problem's set-up out of the loop, and computes it even if no
-    # problem needs the second pass.
+    # Without `after`, XLA hoists a lone problem's set-up out of the loop, and computes it even if
+    # no problem needs the second pass.
     b, law = after(task, box.b), Bounds(box.lb, box.ub, two_sided=True)
     auxiliary = Data(M, MinusIdentity(), b, law, smoothing)
     auxiliary = Posed.of(auxiliary, components_of(components, problem.system))
@@ -210,7 +212,7 @@ def _solve_task(options: Options, old: _Leftover, posed: Posed, due: Flag) -> _L
     if primal is not None:
         earlier = jnp.where((task == int(Task.RESCALED))[:, None], result.x, 0.0)
         earlier = jnp.pad(earlier, ((0, 0), (0, b.shape[1] - earlier.shape[1])))
-    algorithm = PathAndVertices(constants.second_pass_starts)
+    algorithm = PathAndVertices(constants.second_pass_starts, second=True)
     this_pass = driver.Pass(algorithm, earlier=earlier, certify=look_for_ray)
     found, merit = driver.run(auxiliary, None, strict, Turn(due), this_pass)
     y, proven = found.x[:, original], found.status == int(Status.INFEASIBLE)

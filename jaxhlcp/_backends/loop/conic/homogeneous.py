@@ -18,7 +18,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxhlcp._backends.loop.conic.system import Solve
 from jaxhlcp._base.numbers import max_norm
@@ -146,7 +145,7 @@ def point(problem: Problem, path: Path) -> Point:
 
 
 def _degree(problem: Problem, cones: Product) -> Number:
-    of_cones = sum(round(kind.unit @ kind.unit) for kind in cones.kinds)
+    of_cones = sum(round(float(kind.unit @ kind.unit)) for kind in cones.kinds)
     return problem.bounded.sum((1, 2), dtype=problem.b.dtype) + of_cones
 
 
@@ -189,4 +188,4 @@ def _length(
         share = constants.conic_neighbourhood * length
         return jnp.where(least > share * (start + length * (aim - start)), length, 0.0)
 
-    return jax.vmap(allowed)(np.array(constants.conic_lengths, start.dtype)).max(0)
+    return jax.vmap(allowed)(jnp.array(constants.conic_lengths, start.dtype)).max(0)

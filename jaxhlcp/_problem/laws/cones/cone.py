@@ -1,8 +1,8 @@
 """The interface of a kind of cone, for all the cones of that kind in a problem at once.
 
 A cone K holds the slacks s of some rows, and its dual cone K* their multipliers z. On the central
-path z = −μ∇F(s), where F is the cone's barrier. Every Newton step ties them by Δs + HΔz = ρ, where H
-is symmetric and positive semidefinite. In an orthonormal frame of H's eigenvectors, a cone's rows
+path z = −μ∇F(s), where F is the cone's barrier. Every Newton step ties them by Δs + HΔz = ρ, where
+H is symmetric and positive semidefinite. In an orthonormal frame of H's eigenvectors, a cone's rows
 are ordinary inequalities, and so the factors and the derivative of a QP serve it too.
 
 All vectors here have an entry for each row of these cones.
@@ -103,5 +103,5 @@ class Cone(abc.ABC):
         """A sparse matrix that differs from `turn` only along the `added` columns."""
 
     def added(self, frame: Frame, least: float) -> Triplets | None:
-        """The added variables' columns in the turned rows. No eigenvalue counts as below `least`."""
+        """The added variables' columns in the turned rows, with `least` added to the weights."""
         return None

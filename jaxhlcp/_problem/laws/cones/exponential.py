@@ -85,8 +85,8 @@ class Exponential(Cone):
 
         if mu is None:
             return Response(frame, exact, None, steepness)
-        # On the path H⁻¹ = μ∇²F, with ψ = μ/depth. Its part without g is M⁻¹ − I, and the formula of
-        # Sherman and Morrison gives I − W = M − pull·Mg(Mg)ᵀ.
+        # On the path H⁻¹ = μ∇²F, with ψ = μ/depth. Its part without g is M⁻¹ − I, and the formula
+        # of Sherman and Morrison gives I − W = M − pull·Mg(Mg)ᵀ.
         smoothed = (mu > 0)[:, None]
         at, tau = Three.of(jnp.where(smoothed, s, 1.0)), jnp.where(smoothed, mu[:, None], 1.0)
         depth, g = jnp.where(smoothed, -Three.of(z).x, 1.0), _normal(at)
@@ -246,8 +246,8 @@ def _complementary(z: Three, s: Three) -> tuple[Columns, tuple[Three, Three]]:
     alike = jnp.where(has_z == has_s, half, has_z.astype(half.dtype))
 
     def shares(first: float, turn: PerCone, otherwise: PerCone) -> Three:
-        along = (jnp.where(both, each, otherwise) for each in (first, 1 - first))
-        return Three(*along, jnp.where(turning, turn / total, otherwise))
+        of_normal, of_ray = (jnp.where(both, each, otherwise) for each in (first, 1 - first))
+        return Three(of_normal, of_ray, jnp.where(turning, turn / total, otherwise))
 
     return (normal, ray, across), (shares(1.0, of_z, alike), shares(0.0, of_s, 1 - alike))
 

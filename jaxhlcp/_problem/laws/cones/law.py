@@ -57,7 +57,7 @@ class Conic(Bounds):
         return self.cones.mapped(lambda _, s: s, others, point[1])
 
     def compared_terms(self, rows: Rows, x: Vector, primal: Mask | None) -> Vector:
-        """A cone's small entries cannot be resolved on their own scale, and so get that of the data.
+        """A cone's small entries cannot be resolved on their own scale, and get the data's.
 
         It is the least terms of any row of the block that has data, so that one huge cost or limit
         hides no error in the others. A row whose own unknown is large gets less, since the product

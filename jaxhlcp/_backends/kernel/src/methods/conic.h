@@ -88,6 +88,7 @@ class Conic {
     const Flag begun = going;
     path_.Start();
     Entry next_try = settings_.conic_first_try - Entry{}, last = L::kInf - Entry{};
+    Entry most = 1 / settings_.least_nu - Entry{};
     [[maybe_unused]] double next_ray = settings_.conic_diverging;
     while (L::Any(going)) {
       const Flag waiting = going & (smoothing_ == 0) & (path_.mu <= next_try);
@@ -96,6 +97,8 @@ class Conic {
         FromPath(going, false);
         going &= !Accurate();
         next_try = settings_.conic_retry_fall * path_.mu;
+        // Once a point is within `tol`, a path that grows is chasing the rounding of the data.
+        most = Solved() ? Min(most, settings_.conic_rise * path_.norm) : most;
         continue;
       }
       const Flag stepping = going & !waiting;
@@ -118,11 +121,12 @@ class Conic {
       const Flag spent = going & (steps >= settings_.max_steps);
       reason = spent ? Code(kStepLimit) : reason;
       going &= (!spent) & (path_.idle < settings_.conic_stall_steps);
-      going &= (path_.norm < 1 / settings_.least_nu) & (path_.mu > settings_.least_nu);
+      going &= (path_.norm < most) & (path_.mu > settings_.least_nu);
     }
     // Problems that lie side by side get these last tries when they are taken up alone.
     if constexpr (!L::kAcross) {
-      if (begun && !Accurate() && smoothing_ == 0) FromPath(true, true);
+      const bool outgrown = Solved() && !(path_.norm < most);
+      if (begun && !Accurate() && !outgrown && smoothing_ == 0) FromPath(true, true);
       if (begun && !(residual < L::kInf)) Propose(path_.u, path_.s, true, kFirstStart);
     }
   }

@@ -55,7 +55,8 @@ class Homogeneous {
 
   void Step(Flag going) {
     const Entry zero{}, one = 1 - zero, mean = (gap_ + kappa_) / (degree_ + 1);
-    const Flag turns = going & (!centering) & (mu < p_.target) & (residual <= settings_.settled_residual);
+    const Flag turns =
+        going & (!centering) & (mu < p_.target) & (residual <= settings_.settled_residual);
     centering |= turns;
     least_ = turns ? L::kInf - zero : least_;
     Factor();
