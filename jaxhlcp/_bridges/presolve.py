@@ -3,6 +3,7 @@
 CVXPY writes |u| ≤ r as |u| ≤ t and t ≤ r. The variable t and its row cost time in each step, and
 where the constraint is slack they make the solution not unique. It also writes bounds as rows.
 The variables and multipliers that remain keep their values, so nothing has to be undone.
+With smoothing, the barrier is that of the rows that remain.
 """
 
 from typing import NamedTuple

@@ -339,13 +339,16 @@ class Constants:
     # The default `tol`. Where a solution is not strictly complementary, an exactly complementary
     # point may come no closer to it than about √eps.
     conic_tol: float = _by_type(1e-7, 1e-5)
-    # So the method leaves its path only for a point within the first share of `tol`. Newton steps
-    # aim at the second share of that, which is a few roundings.
+    # So the method ends early only at a residual below the first factor times `tol`. Newton steps
+    # aim lower by the second factor, at a few roundings.
     conic_accurate_share: float = _by_type(1e-4, 1e-1)
     conic_aim_share: float = _by_type(1e-3, 1e-1)
     # The check compares each row with at least this share of the largest terms. At the default
     # `tol` in float64 that is about eight roundings.
     conic_rounding_floor: float = 2e-8
+    # A cone's s counts as a slack if it stays inside when each entry changes by this share. That is
+    # ten times what the check lets a slack take up in float32.
+    conic_depth: float = 1e-3
     # For the derivative, the unit of a variable with little curvature grows by at most the first
     # factor. An active row shrinks it by at most the second, since its other entries may be noise.
     conic_widest_unit: float = 16.0

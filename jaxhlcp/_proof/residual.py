@@ -79,7 +79,7 @@ def _measure(data: Data, loads: Loads, point: Point, rows: Mask | None) -> tuple
     floor = constants.rounding_floor * largest
     ratios = [
         _ratio(r, jnp.maximum(own, floor)),
-        _against_load(data, loads, r, terms, slack),
+        _against_load(data, loads, r, terms, law.room(s) if explicit else slack),
         _ratio(r, jnp.maximum(own, largest)),
     ]
     maxima = _maxima(*(each if rows is None else jnp.where(rows, each, 0.0) for each in ratios))

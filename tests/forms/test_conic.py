@@ -160,6 +160,14 @@ def test_one_huge_cost_hides_no_error_in_the_others(method, dtype):
     close(sol.x[sol.success, :4], weights / weights.sum(), 1e-4)
 
 
+def test_a_huge_point_on_a_cone_does_not_excuse_its_violation(method):
+    """No x has |x| ≤ x − 1, though a large one nearly does in relative terms."""
+    x, cones = np.geomspace(1e3, 1e18, 16)[:, None], Cones(second_order=[2])
+    given = {"q": np.zeros(1), "G": -np.ones((2, 1)), "h": np.array([-1.0, 0])}
+    sol = solve_conic(None, **given, cones=cones, init=x, method=one_pass(method))
+    assert not sol.success.any()
+
+
 def test_nonnegative_rows_alone_are_a_qp(rng, kernel):
     given, _ = planted_qp(rng, (BATCH,), N, 9, 1)
     sol, of_qp = solve_conic(**given, cones=Cones(nonnegative=9)), solve_qp(**given)

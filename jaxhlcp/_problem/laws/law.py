@@ -151,6 +151,10 @@ class Law(abc.ABC):
         """For a `normwise` law, the terms that stand in for a row's own if those are smaller."""
         return rows.largest
 
+    def room(self, s: Vector) -> Vector:
+        """The size of s in the rows where it can take up an error of a small share of itself."""
+        return abs(s)
+
     def in_dual_cones(self, vector: Vector) -> Vector:
         """The vector with its entries in the rows of each cone projected onto the dual cone."""
         return vector

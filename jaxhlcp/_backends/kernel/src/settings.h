@@ -44,7 +44,7 @@
   X(diverged_start) X(friction_dense_order) X(friction_dense_share) \
   /* Cones. */ \
   X(conic_accurate_share) X(conic_neighbourhood) X(conic_short_step) X(conic_plain_sigma) \
-  X(conic_rise) X(conic_stall_steps) X(conic_rounding_floor) X(conic_aim_share) X(conic_update_margin) \
+  X(conic_rise) X(conic_stall_steps) X(conic_rounding_floor) X(conic_aim_share) X(conic_depth) X(conic_update_margin) \
   X(conic_first_try) X(conic_diverging) X(conic_retry_fall) X(conic_newton_steps) \
   X(conic_newton_progress) X(conic_first_rise) X(conic_proximal) X(conic_solve_share)
 // clang-format on

@@ -102,7 +102,7 @@ class PathAndProjections(Algorithm):
         latest = _projected(problem, select(newton, v, start), for_ray)
         now, last = max_norm(latest.residual), max_norm(state.latest.residual)
         best = select(newton & ~(now < state.best[1]), state.best, (latest.point, now))
-        # The first step may raise the residual, and each later one must lower it.
+        # The first step may raise the residual fivefold, and each later one must halve it.
         share = jnp.where(state.taken == 0, constants.conic_first_rise, jnp.ones_like(now))
         falls = now < constants.conic_newton_progress * share * last
         size = request.tol * max_norm(best[0][0])
@@ -115,8 +115,8 @@ class PathAndProjections(Algorithm):
         fall = constants.conic_retry_fall
         next_try = jnp.where(begins & ~for_ray, fall * path.mu, state.next_try)
         next_ray = jnp.where(begins & for_ray, norm / fall, state.next_ray)
-        # Once a point is within `tol`, a path that grows is chasing the rounding of the data.
-        within = over & (best[1] <= request.tol)
+        # Once a residual is within `tol`, a path that grows is chasing the rounding of the data.
+        within = over & (best[1] <= size)
         most = jnp.where(within, jnp.minimum(state.most, constants.conic_rise * norm), state.most)
         new = _State(
             path, progress, next_try, next_ray, most, goes_on, for_ray, count, latest, best

@@ -59,8 +59,8 @@ class Cone(abc.ABC):
         """For each row, the largest value in its cone."""
 
     @abc.abstractmethod
-    def contains(self, s: Vector) -> Bool[Array, "#batch rows"]:
-        """For each row, whether its cone holds s."""
+    def contains(self, s: Vector, margin: float) -> Bool[Array, "#batch rows"]:
+        """For each row, whether its cone holds s even if each entry changes by this share."""
 
     @abc.abstractmethod
     def project(self, v: Vector) -> Point:

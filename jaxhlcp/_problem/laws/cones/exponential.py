@@ -26,7 +26,7 @@ from jaxhlcp._matrices.triplets import Triplets
 from jaxhlcp._problem.laws.cones.cone import Cone, Frame, PerCone, Response
 
 # The projection's ρ lies in a bracket of at most twice this width, beyond which e^−|ρ| is rounding.
-# The bisections narrow it to a tenth, from where Newton's steps converge.
+# The bisections narrow it to a width of 0.1, from where Newton's steps converge.
 _REACH, _BISECTIONS, _NEWTON_STEPS = 50.0, 10, 4
 
 
@@ -47,8 +47,8 @@ class Exponential(Cone):
     def shared(self, values: Vector) -> Vector:
         return jnp.repeat(values.reshape(len(values), -1, 3).max(-1), 3, axis=1)
 
-    def contains(self, s: Vector) -> Mask:
-        return jnp.repeat(_contains(Three.of(s)), 3, axis=1)
+    def contains(self, s: Vector, margin: float) -> Mask:
+        return jnp.repeat(_contains(Three.of(s), margin), 3, axis=1)
 
     def project(self, v: Vector) -> Point:
         whole = Three.of(v)
@@ -65,7 +65,7 @@ class Exponential(Cone):
         on_face = (x <= 0) & (y <= 0)
         s = Three(x, 0.0, jnp.maximum(w, 0.0)).where(on_face, Three(rho * a, a, top)) * norm
         z = Three(0.0, -y, jnp.maximum(-w, 0.0)).where(on_face, Three(-b, b * (rho - 1), last))
-        in_cone, in_dual = _contains(given), (x > 0) & (w < 0) & (_margin(given * -1) >= 0)
+        in_cone, in_dual = _contains(given, 0.0), (x > 0) & (w < 0) & (_margin(given * -1) >= 0)
         z = zero.where(in_cone, whole.where(in_dual, z * norm))
         return z.rows(), (whole * -1).where(in_cone, zero.where(in_dual, s)).rows()
 
@@ -151,6 +151,7 @@ class Exponential(Cone):
         of_psi = g * (2 * a.x * b.x + at.y / psi * of_a * of_b) + Three(
             0.0, bend + a.y * b.y - a.z * b.z, -g.z * (bend + a.y * b.z + a.z * b.y - 2 * a.z * b.z)
         )
+        # This is −½∇³F[Δs, ∇²F⁻¹Δz].
         third = of_psi * (0.5 / psi) + Three(0.0, a.y * b.y / at.y, a.z * b.z / at.z)
         turned = frame.w.s / frame.w.x * self.turn(frame.axes, third.rows())
         return (_shadow(dual) * mu[:, None]).rows() - self.turn_back(frame.axes, turned)
@@ -176,8 +177,9 @@ def _normal(s: Three) -> Three:
     return Three(-jnp.ones_like(s.x), jnp.log(s.z / s.y) - 1, s.y / s.z)
 
 
-def _contains(s: Three) -> Array:
-    return jnp.where(s.y > 0, _psi(s) >= 0, (s.y == 0) & (s.x <= 0) & (s.z >= 0))
+def _contains(s: Three, margin: float) -> Array:
+    change = abs(s.x) + s.y * (abs(jnp.log(s.z / s.y)) + 2)
+    return jnp.where(s.y > 0, _psi(s) >= margin * change, (s.y == 0) & (s.x <= 0) & (s.z >= 0))
 
 
 def _margin(z: Three) -> PerCone:
@@ -186,7 +188,7 @@ def _margin(z: Three) -> PerCone:
 
 
 def _near_root(margin: PerCone) -> PerCone:
-    """The root of p + log(1 + p) = margin, to within a tenth."""
+    """The root of p + log(1 + p) = margin, to within a few percent."""
     return margin * (4 + margin) / (8 + margin)
 
 

@@ -71,9 +71,18 @@ class Conic(Bounds):
         compared = jnp.fmin(norms * jnp.where(first, *least), of_gap)
         return jnp.clip(compared, constants_for(x.dtype).conic_rounding_floor * largest, largest)
 
+    def room(self, s: Vector) -> Vector:
+        """On a cone's boundary, even a huge s takes up no error."""
+        depth = constants_for(s.dtype).conic_depth
+
+        def if_deep(kind: Cone, own: Vector) -> Vector:
+            return jnp.where(kind.contains(own, depth), abs(own), 0.0)
+
+        return self.cones.mapped(if_deep, abs(s), s)
+
     def is_violated(self, residual: Vector, x: Vector | float) -> Mask:
         others = super().is_violated(residual, x)
-        return self.cones.mapped(lambda kind, r: ~kind.contains(-r), others, residual)
+        return self.cones.mapped(lambda kind, r: ~kind.contains(-r, 0.0), others, residual)
 
     def shared(self, values: Vector) -> Vector:
         return self.cones.mapped(lambda kind, own: kind.shared(own), values, values)

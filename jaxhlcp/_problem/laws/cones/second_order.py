@@ -26,6 +26,7 @@ from jaxhlcp._problem.laws.projections import positive_part, softened_abs
 # Something for (1, a), for (1, −a), and for the vectors that are orthogonal to both.
 _Three = tuple[PerCone, PerCone, PerCone]
 _HALF_ROOT = math.sqrt(0.5)
+# Cones up to this size are mixed with the whole of I − aaᵀ, which is better conditioned.
 _SMALL = 3
 
 
@@ -49,8 +50,8 @@ class SecondOrder(Cone):
         largest = self._head(values).at[:, on_device(self._owners)].max(values)
         return self._spread(largest)
 
-    def contains(self, s: Vector) -> Mask:
-        return self._spread(self._axis(s)[1] <= self._head(s))
+    def contains(self, s: Vector, margin: float) -> Mask:
+        return self._spread((1 + margin) * self._axis(s)[1] <= (1 - margin) * self._head(s))
 
     def project(self, v: Vector) -> Point:
         return self._split(v, jnp.zeros((1, 1), v.dtype))
@@ -129,7 +130,6 @@ class SecondOrder(Cone):
     def mixing(self, axes: Array) -> Triplets:
         own, tails = np.arange(self.rows), np.flatnonzero(~self._is_head)
         upper, lower = (_HALF_ROOT * jnp.where(self._is_head, 1.0, each) for each in (axes, -axes))
-        # A small cone can afford the whole of I − aaᵀ, which is better conditioned.
         small = tails[np.array(self.sizes)[self._owners[tails]] <= _SMALL]
         left, right = (
             np.repeat(small, 2 * _SMALL),

@@ -38,6 +38,13 @@ class ConicCheck {
       of_gap = Max(of_gap, L::Abs(u[i]) * whole);
     }
     const Entry shared = std::sqrt(L::kEps) * Max(largest[0], largest[1]);
+    // A slack takes up an error only if it lies so deep in its cone that the error leaves it there.
+    Column& counted = work_;
+    std::fill(counted.begin(), counted.end(), 1 - Entry{});
+    data_.cones.ForEach([&](auto& cone) {
+      const auto deep = cone.Contains(&s[cone.first], data_.settings.conic_depth);
+      std::fill_n(&counted[cone.first], cone.size, deep ? 1 - Entry{} : Entry{});
+    });
     const bool smoothed = L::Any(smoothing > 0);
     Measures<Entry> worst{};
     Entry not_finite{};
@@ -48,11 +55,11 @@ class ConicCheck {
       Row<Entry> row;
       row.residual = L::Abs(value_[i] - s[i]);
       row.rounding = lb == ub ? Entry{} : L::kEps * terms_[i];
-      row.slack = L::Abs(s[i]);
+      row.slack = counted[i] * L::Abs(s[i]);
       const Entry most = (largest[i < n] + shared) * data_.norms[i];
       const Entry compared = Min(with_data[i < n] * data_.norms[i], of_gap / L::Abs(u[i]));
       row.largest_terms = Clip(compared, data_.settings.conic_rounding_floor * most, most);
-      row.terms = Max(row.largest_terms, terms_[i]) + L::Abs(data_.b[i]) + row.slack;
+      row.terms = Max(row.largest_terms, terms_[i]) + L::Abs(data_.b[i]) + L::Abs(s[i]);
       row.load = data_.load[i];
       IncludeRow<double>(row, data_.settings, worst);
       not_finite += 0 * row.residual + 0 * u[i];
@@ -136,6 +143,9 @@ class ConicCheck {
   }
 
   void KeepPartInDualCones(Column& v) {
+    // The projection takes these for its guess, which must not come from an earlier problem.
+    Clear(work_);
+    Clear(s);
     data_.cones.ForEach([&](auto& cone) {
       Entry *own = &v[cone.first], *z = &work_[cone.first];
       cone.Project(own, z, &s[cone.first]);

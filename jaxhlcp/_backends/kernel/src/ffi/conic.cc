@@ -27,7 +27,7 @@ class ConicWorker {
         for (int i = 0; array && i < size; ++i) array[problem][i] = T(L::Of(column[i], slot));
       };
       const double residual = L::Of(conic_.residual, slot);
-      const Status status = Verdict(residual, Status(L::Of(conic_.reason, slot)), job_.settings);
+      Status status = Verdict(residual, Status(L::Of(conic_.reason, slot)), job_.settings);
       if constexpr (L::kAcross) {
         if (!conic_.Finished()[slot]) {
           if (!alone_) alone_ = std::make_unique<ConicWorker<Within<double>, T>>(job_);
@@ -37,6 +37,11 @@ class ConicWorker {
       }
       write(conic_.u, job_.x);
       write(conic_.s, job_.s);
+      // The point was checked in float64, and may not fit into the type of the data.
+      for (int i = 0; status == kSolved && i < size; ++i) {
+        if (!std::isfinite(job_.x[problem][i]) || !std::isfinite(job_.s[problem][i]))
+          status = kStalled;
+      }
       if (status == kInfeasible || status == kUnbounded) {
         write(conic_.check.certificate, job_.certificate);
       }

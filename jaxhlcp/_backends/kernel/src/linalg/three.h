@@ -41,10 +41,12 @@ struct Three {
 // eigenvectors, and their squared norms its eigenvalues. This is the one-sided Jacobi method, which
 // finds tiny eigenvalues to high relative accuracy (Demmel and Veselić, 1992).
 template <class L>
-void Orthogonalize(std::array<Three<L>, 3>& columns, int sweeps) {
+void Orthogonalize(std::array<Three<L>, 3>& columns) {
   using Entry = typename L::Entry;
+  // The method converges quadratically, and this many sweeps reach rounding.
+  constexpr int kSweeps = 5;
   constexpr double kCosine = 4 * L::kEps;
-  for (int turn = 0, unchanged = 0; turn < 3 * sweeps && unchanged < 3; ++turn, ++unchanged) {
+  for (int turn = 0, unchanged = 0; turn < 3 * kSweeps && unchanged < 3; ++turn, ++unchanged) {
     Three<L>&a = columns[turn % 3], &b = columns[(turn + 1) % 3];
     const Entry of_a = a.Dot(a), of_b = b.Dot(b), product = a.Dot(b), half = (of_b - of_a) / 2;
     const auto oblique = product * product > kCosine * kCosine * of_a * of_b;

@@ -137,7 +137,7 @@ class Conic {
     TakeNewtonSteps(going, kFirstStart, last);
   }
 
-  // They go on while the residual falls. The first may raise it.
+  // They go on while each halves the residual. The first may raise it fivefold.
   void TakeNewtonSteps(Flag going, Stage from, bool last_chance) {
     newton_.Start();
     Entry last = L::kInf - Entry{};
@@ -226,8 +226,8 @@ class Conic {
     return false;
   }
 
-  // A direction of descent proves nothing without one. So the problem is solved again without its
-  // linear costs, and only its constraints are checked.
+  // A direction of descent proves nothing without a feasible point. So the problem is solved again
+  // without its linear costs, and only its constraints are checked.
   void FindFeasiblePoint() {
     std::fill_n(problem.b.begin(), data.n, 0);
     problem.target = smoothing_ = 0;

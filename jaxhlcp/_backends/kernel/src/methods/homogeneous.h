@@ -91,7 +91,7 @@ class Homogeneous {
     Direction(centering ? one : 1 - sigma, -share * second_order, goal, going);
 
     const Entry start = centering ? mu : mean;
-    length = Length(start, aim, going);
+    length = going ? Length(start, aim, going) : length;
     Advance(going & (length > 0));
     Evaluate();
     CountIdle(going);
@@ -199,8 +199,8 @@ class Homogeneous {
     for (int i = 0; i < size_; ++i) du_[i] += d_tau_ * u[i];
   }
 
-  // The longest of the trial steps after which each cone's centrality is at least a share of μ,
-  // which falls from `start` to `aim`. It is zero if there is none.
+  // Each cone in turn shortens the step along the grid, until its centrality exceeds a share of μ,
+  // which falls from `start` to `aim`. The result is zero if no length serves.
   Entry Length(Entry start, Entry aim, Flag going) {
     Entry alpha = going ? 1 - Entry{} : Entry{}, least;
     auto update = [&] {

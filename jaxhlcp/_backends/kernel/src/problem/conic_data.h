@@ -26,7 +26,7 @@ struct ConicData {
         pattern{size, given.starts, given.columns},
         cones(sizes),
         Q(pattern.entries()) {
-    for (Column* v : {&b, &lb, &ub, &norms, &origin, &at_origin, &violation, &load, &z_, &s_}) {
+    for (Column* v : {&b, &lb, &ub, &norms, &origin, &at_origin, &violation, &load}) {
       v->resize(size);
     }
   }
@@ -101,15 +101,11 @@ struct ConicData {
       at_origin[i] = Row(i, origin).first - b[i];
       const auto violated = at_origin[i] < 0 ? origin[i] < ub[i] : origin[i] > lb[i];
       violation[i] = violated ? L::Abs(at_origin[i]) : zero;
-      load[i] = -at_origin[i];
     }
     cones.ForEach([&](auto& cone) {
-      cone.Project(&load[cone.first], &z_[cone.first], &s_[cone.first]);
-      Flag outside{};
-      for (int i = cone.first; i < cone.first + cone.size; ++i) outside |= z_[i] != 0;
+      const Flag inside = cone.Contains(&at_origin[cone.first], 0);
       for (int i = cone.first; i < cone.first + cone.size; ++i) {
-        violation[i] = outside ? violation[i] : zero;
-        z_[i] = s_[i] = zero;
+        violation[i] = inside ? zero : violation[i];
       }
     });
     Entry violated[2] = {}, slack[2] = {};
@@ -129,7 +125,6 @@ struct ConicData {
     }
   }
 
-  Column z_, s_;
   // Zero if the matrices are finite.
   Entry of_matrices_{};
   bool loaded_ = false;

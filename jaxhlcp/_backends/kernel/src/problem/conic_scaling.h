@@ -54,7 +54,7 @@ struct ScaledConic {
     // The rounding of a huge slack would drown the other rows, so its row and column shrink.
     for (int i = 0; i < size; ++i) {
       const Entry far = d_[i] * L::Abs(data.at_origin[i]) / (settings.far_slack * of_x);
-      work_[i] = (i >= n ? 0 : 1) + data.violation[i] == 0 ? far : Entry{};
+      work_[i] = i < n ? Entry{} : data.violation[i] == 0 ? far : Entry{};
     }
     data.cones.Share(work_);
     for (int i = 0; i < size; ++i) {
@@ -92,8 +92,9 @@ struct ScaledConic {
     return *L::Entries(&power);
   }
 
-  // The size of the unknowns that these rows constrain, or zero if they do not tell. It is at least
-  // the largest violation at the origin. If there is none, it is the geometric mean of the slacks.
+  // The size of the unknowns that these rows constrain, or zero if they do not tell. It is the
+  // geometric mean of their data. If the origin violates them, it is kept between the largest
+  // violation and `reach` times that.
   Entry ExpectedSize(int first, int last) const {
     Entry least{}, logs{}, count{};
     auto include = [&](Entry given, Entry factor) {

@@ -13,6 +13,7 @@
 //   Unit(i)                Entry i of the point with z = s on the central path at μ = 1.
 //   Centrality(z, s)       μ on the central path, less away from it, and zero outside the cones.
 //                          The arguments are functions of the row.
+//   Contains(s, margin)    Whether s stays in the cone if each entry changes by this share.
 //   Project(v, z, s)       The complementary pair with z − s = v. On entry, z and s hold a guess.
 //   MoveOntoPath(μ, z, s)  Changes a pair that is near the central path at μ to one that is on it.
 //   SetInterior(z, s)      Sets H for a step of the interior-point method.

@@ -33,6 +33,12 @@ class ExponentialCone {
     return inside & (mean > 0) ? volume / ((1 + p) * mean * mean) : Entry{};
   }
 
+  typename L::Flag Contains(const Entry* s, double margin) const {
+    const Entry rho = Log(s[2] / s[1]), change = L::Abs(s[0]) + s[1] * (L::Abs(rho) + 2);
+    const auto on_face = (s[1] == 0) & (s[0] <= 0) & (s[2] >= 0);
+    return on_face | ((s[1] > 0) & (s[2] > 0) & (s[1] * rho - s[0] >= margin * change));
+  }
+
   void Project(const Entry* given, Entry* z, Entry* s) const {
     const Entry zero{}, one = 1 - zero, norm = V::At(given).Largest();
     const V v = V::At(given) * (norm > 0 ? -1 / norm : zero);
@@ -97,7 +103,7 @@ class ExponentialCone {
                        V{Entry{}, Entry{}, last * by_w * root}};
       for (int k = 0; k < 3; ++k) columns[k] = V::Select(updated, columns[k], own[k]);
     }
-    Orthogonalize<L>(columns, 6);
+    Orthogonalize<L>(columns);
     for (int k = 0; k < 3; ++k) {
       eigenvalues_[k] = 1 / columns[k].Dot(columns[k]);
       frame_[k] = columns[k] * L::Sqrt(eigenvalues_[k]);
@@ -131,6 +137,7 @@ class ExponentialCone {
     const V of_psi = normal_ * (2 * a.x * b.x + s.y * by_psi * of_a * of_b) +
                      V{Entry{}, bend + a.y * b.y - a.z * b.z,
                        -normal_.z * (bend + a.y * b.z + a.z * b.y - 2 * a.z * b.z)};
+    // This is −½∇³F[Δs, ∇²F⁻¹Δz].
     const V third = of_psi * (by_psi / 2) + V{Entry{}, a.y * b.y * by_y, a.z * b.z * by_w};
     V sum = shadow_ * mu;
     for (int k = 0; k < 3; ++k) {
@@ -147,7 +154,7 @@ class ExponentialCone {
  private:
   // It is positive inside the dual cone.
   static Entry Margin(V z) { return 1 - z.y / z.x + Log(-z.z / z.x); }
-  // The root of p + log(1 + p) = margin, to within a tenth.
+  // The root of p + log(1 + p) = margin, to within a few percent.
   static Entry NearRoot(Entry margin) { return margin * (4 + margin) / (8 + margin); }
 
   // ∇²F⁻¹v, at the s of `SetInterior`.

@@ -36,6 +36,10 @@ class SecondOrderCone {
     return inside ? of_z * of_s / product : Entry{};
   }
 
+  typename L::Flag Contains(const Entry* s, double margin) const {
+    return (1 + margin) * L::Sqrt(Tail(s, s)) <= (1 - margin) * s[0];
+  }
+
   void Project(const Entry* v, Entry* z, Entry* s) const { Split(v, Entry{}, z, s); }
 
   // Multiplying z by a number and dividing s by it keeps them on the path. With equal norms,
