@@ -30,7 +30,7 @@
   X(sparse_slow_step) X(suspicion) X(least_violation_residual) \
   /* Vertex steps. */ \
   X(settled_residual) X(small_mu) X(retry_fall) X(noise) X(quick_fall) X(few_violations) \
-  X(few_tries) X(sparse_few_tries) X(sparse_few_violations) X(block_flips) \
+  X(few_tries) X(sparse_few_tries) X(sparse_few_violations) \
   /* Guesses. */ \
   X(active_set_turns_per_unknown) X(active_set_least_pivot) X(active_set_dependent) \
   X(active_set_nearly_dependent) X(active_set_noise) X(clearly_regular) X(regularization_share) X(active_set_large) X(active_set_reuses) X(active_set_kept_violation) X(active_set_lp_reach) \
@@ -44,7 +44,7 @@
   X(diverged_start) X(friction_dense_order) X(friction_dense_share) \
   /* Cones. */ \
   X(conic_accurate_share) X(conic_neighbourhood) X(conic_short_step) X(conic_plain_sigma) \
-  X(conic_rise) X(conic_stall_steps) X(conic_rounding_floor) X(conic_aim_share) X(conic_update_margin) \
+  X(conic_rise) X(conic_stall_steps) X(conic_rounding_floor) X(conic_aim_share) X(conic_depth) X(conic_update_margin) \
   X(conic_first_try) X(conic_diverging) X(conic_retry_fall) X(conic_newton_steps) \
   X(conic_newton_progress) X(conic_first_rise) X(conic_proximal) X(conic_solve_share)
 // clang-format on

@@ -9,7 +9,6 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxhlcp._backends.contract import Result
 from jaxhlcp._backends.loop import driver
@@ -39,7 +38,7 @@ def solve_again(
         def of_kind(descent: Flag) -> tuple[Flag, Vector]:
             return certify(problem, posed.loads, u / old.scaling.x, descent[None])
 
-        found, rays = jax.vmap(of_kind)(np.array([False, True]))
+        found, rays = jax.vmap(of_kind)(jnp.array([False, True]))
         return found.any(0), select(found[0], rays[0], rays[1])
 
     this_pass = driver.Pass(PathAndProjections(rays=True), certify=look_for_ray)

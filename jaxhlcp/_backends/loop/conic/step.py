@@ -50,10 +50,12 @@ class _State(NamedTuple):
     # Newton steps are next tried below this μ, and for a ray above this norm.
     next_try: Number
     next_ray: Number
+    # The path ends above this norm.
+    most: Number
     # Whether they are under way, whether for a ray, and how many have been taken.
     newton: Flag
     for_ray: Flag
-    count: Count
+    taken: Count
     latest: _Projected
     # Their point with the least residual so far, and that residual.
     best: tuple[Point, Number]
@@ -77,6 +79,7 @@ class PathAndProjections(Algorithm):
             warm = ~problem.smoothed & (max_norm(latest.residual) < jnp.inf)
         progress = _Progress(path.mu, max_norm(path.at.u), zero)
         limits = one * constants.conic_first_try, one * constants.conic_diverging
+        limits += (one / constants.least_nu,)
         best = latest.point, max_norm(latest.residual)
         state = _State(path, progress, *limits, warm, no, zero, latest, best)
         return state, path.at.u, zero + RUNNING
@@ -88,22 +91,23 @@ class PathAndProjections(Algorithm):
         norm = max_norm(path.at.u)
         progress = select(newton, state.progress, _progress(problem, state, path))
         diverges = (norm > state.next_ray) & ~path.centering
-        ended = (progress.idle >= constants.conic_stall_steps) | ~(norm < 1 / constants.least_nu)
+        ended = (progress.idle >= constants.conic_stall_steps) | ~(norm < state.most)
         ended |= ~(path.mu > constants.least_nu) | (diverges & (not self.rays))
         for_ray = jnp.where(newton, state.for_ray, diverges & self.rays)
-        begins = ~newton & (for_ray | (~problem.smoothed & (ended | (path.mu <= state.next_try))))
+        worth_a_try = (ended | (path.mu <= state.next_try)) & (norm < state.most)
+        begins = ~newton & (for_ray | (worth_a_try & ~problem.smoothed))
 
         u, s = homogeneous.point(problem, path)
         start = (u - s) / jnp.where(for_ray, norm, 1.0)[:, None]
         latest = _projected(problem, select(newton, v, start), for_ray)
         now, last = max_norm(latest.residual), max_norm(state.latest.residual)
         best = select(newton & ~(now < state.best[1]), state.best, (latest.point, now))
-        # The first step may raise the residual, and each later one must lower it.
-        share = jnp.where(state.count == 0, constants.conic_first_rise, jnp.ones_like(now))
+        # The first step may raise the residual fivefold, and each later one must halve it.
+        share = jnp.where(state.taken == 0, constants.conic_first_rise, jnp.ones_like(now))
         falls = now < constants.conic_newton_progress * share * last
         size = request.tol * max_norm(best[0][0])
         accurate = constants.conic_accurate_share * size
-        count = jnp.where(newton, state.count + 1, 0)
+        count = jnp.where(newton, state.taken + 1, 0)
         goes_on = jnp.where(newton, falls & (count < constants.conic_newton_steps), begins)
         goes_on &= for_ray | (now > constants.conic_aim_share * accurate)
         over = (newton | begins) & ~goes_on & ~for_ray
@@ -111,11 +115,16 @@ class PathAndProjections(Algorithm):
         fall = constants.conic_retry_fall
         next_try = jnp.where(begins & ~for_ray, fall * path.mu, state.next_try)
         next_ray = jnp.where(begins & for_ray, norm / fall, state.next_ray)
-        new = _State(path, progress, next_try, next_ray, goes_on, for_ray, count, latest, best)
+        # Once a residual is within `tol`, a path that grows is chasing the rounding of the data.
+        within = over & (best[1] <= size)
+        most = jnp.where(within, jnp.minimum(state.most, constants.conic_rise * norm), state.most)
+        new = _State(
+            path, progress, next_try, next_ray, most, goes_on, for_ray, count, latest, best
+        )
 
         settled = path.centering & (path.length == 1)
         settled &= max_norm(path.at.u - state.path.at.u) <= constants.eps**0.5 * norm
-        stage = jnp.where(newton & (state.count == request.factorizations), *_STAGES)
+        stage = jnp.where(newton & (state.taken == request.factorizations), *_STAGES)
         move = Move(
             point=select(problem.smoothed, (u, s), best[0]),
             stage=stage.astype(jnp.int32),

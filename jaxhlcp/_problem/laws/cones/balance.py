@@ -1,7 +1,7 @@
 """The units in which the derivative of a cone program is solved for.
 
-The solve chose its units from the data, and those need not suit the solution: log x at x = 0.001 has
-a curvature of a million. The constraints of such cones then look nearly parallel, and K looks
+The solve chose its units from the data, and those need not suit the solution: log x at x = 0.001
+has a curvature of a million. The constraints of such cones then look nearly parallel, and K looks
 singular. So each variable that a cone or P curves gets the unit in which that curvature is 1. A
 variable that outweighs all the others in an active row can move only as far as they allow, and its
 unit shrinks to that. Then each row gets the unit in which its largest entry is 1.

@@ -57,7 +57,7 @@ class Conic(Bounds):
         return self.cones.mapped(lambda _, s: s, others, point[1])
 
     def compared_terms(self, rows: Rows, x: Vector, primal: Mask | None) -> Vector:
-        """A cone's small entries cannot be resolved on their own scale, and so get that of the data.
+        """A cone's small entries cannot be resolved on their own scale, and get the data's.
 
         It is the least terms of any row of the block that has data, so that one huge cost or limit
         hides no error in the others. A row whose own unknown is large gets less, since the product
@@ -71,9 +71,18 @@ class Conic(Bounds):
         compared = jnp.fmin(norms * jnp.where(first, *least), of_gap)
         return jnp.clip(compared, constants_for(x.dtype).conic_rounding_floor * largest, largest)
 
+    def room(self, s: Vector) -> Vector:
+        """On a cone's boundary, even a huge s takes up no error."""
+        depth = constants_for(s.dtype).conic_depth
+
+        def if_deep(kind: Cone, own: Vector) -> Vector:
+            return jnp.where(kind.contains(own, depth), abs(own), 0.0)
+
+        return self.cones.mapped(if_deep, abs(s), s)
+
     def is_violated(self, residual: Vector, x: Vector | float) -> Mask:
         others = super().is_violated(residual, x)
-        return self.cones.mapped(lambda kind, r: ~kind.contains(-r), others, residual)
+        return self.cones.mapped(lambda kind, r: ~kind.contains(-r, 0.0), others, residual)
 
     def shared(self, values: Vector) -> Vector:
         return self.cones.mapped(lambda kind, own: kind.shared(own), values, values)
