@@ -187,7 +187,12 @@ def _solve_linear(
 
     # JAX cannot transpose a solve with several arrays, if one of them is zero.
     def joined(function: Callable[..., _Triple]) -> Callable[..., Vector]:
-        return lambda *given: jnp.concatenate(function(*jnp.split(given[-1], 3, axis=1)), axis=1)
+        def on_one(v: Vector) -> Vector:
+            return jnp.concatenate(function(*jnp.split(v, 3, axis=1)), axis=1)
+
+        # Under `shard_map` it also fails on constants such as indices, unless a `jit` holds them.
+        whole = jax.jit(on_one) if jax.sharding.get_abstract_mesh().manual_axes else on_one
+        return lambda *given: whole(given[-1])
 
     rhs = jnp.concatenate([other, own, jnp.zeros_like(own)], axis=1)
     found = lax.custom_linear_solve(joined(equations), rhs, joined(forward), joined(backward))

@@ -11,7 +11,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from reference import close, complementary, definite
 
-from jaxhlcp import solve_contact, solve_lcp, solve_mcp, solve_qp
+from jaxhlcp import Cones, solve_conic, solve_contact, solve_lcp, solve_mcp, solve_qp
 
 SPLIT = PartitionSpec("batch")
 
@@ -71,7 +71,13 @@ def as_function(M, q):
     return jax.vmap(lambda q: solve_mcp(lambda x, q: M @ x + q, np.ones(5), q).x)(q)
 
 
-@pytest.mark.parametrize("form", [as_contact, as_function])
+def as_cones(M, q):
+    """A QP with x ≥ 0 in second-order cones of two sizes. It reads M's symmetric part."""
+    G, cones = -np.eye(6, 5), Cones(second_order=(1, 1, 1, 1, 2))
+    return solve_conic(M, q, G, np.zeros(6), cones=cones).x
+
+
+@pytest.mark.parametrize("form", [as_contact, as_cones, as_function])
 def test_the_other_forms_under_shard_map(rng, form):
     M, q, x, gradient = problem(rng)
     places = {
@@ -79,9 +85,9 @@ def test_the_other_forms_under_shard_map(rng, form):
         "in_specs": (PartitionSpec(), SPLIT),
         "out_specs": SPLIT,
     }
-    found, of_M, _ = run(jax.shard_map(form, **places, check_vma=form is as_contact), M, q)
+    found, of_M, _ = run(jax.shard_map(form, **places, check_vma=form is not as_function), M, q)
     close(found, x)
-    close(of_M, gradient)
+    close(of_M, (gradient + gradient.T) / 2 if form is as_cones else gradient)
     if form is as_function:
         with pytest.raises(TypeError, match="check_vma=False"):
             run(jax.shard_map(form, **places), M, q)

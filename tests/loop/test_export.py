@@ -9,8 +9,10 @@ import pytest
 from jaxhlcp import (
     Adaptive,
     Banded,
+    Cones,
     HighOrder,
     solve,
+    solve_conic,
     solve_contact,
     solve_lcp,
     solve_mcp,
@@ -42,6 +44,10 @@ def contact(M, q):
     return solve_contact(M[:, 1:, 1:], q[:, 1:], q[:, :2])
 
 
+def conic(M, q):
+    return solve_conic(M, q, M, q, cones=Cones(second_order=(1, 3), exponential=1))
+
+
 def mcp(M, q):
     return jax.vmap(lambda M, q: solve_mcp(lambda x, _: M @ x**3 + q, q, ub=2))(M, q)
 
@@ -52,7 +58,7 @@ def lowered(function, platforms, batch=3000, **keywords):
     return jax.jit(both).trace(*shapes).lower(lowering_platforms=platforms).as_text()
 
 
-@pytest.mark.parametrize("function", [lcp, hlcp, qp, tridiagonal, banded, contact, mcp])
+@pytest.mark.parametrize("function", [lcp, hlcp, qp, tridiagonal, banded, contact, conic, mcp])
 def test_cuda_gets_full_precision_and_no_callback(function):
     text = lowered(function, ("cuda",))
     targets = set(re.findall(r"custom_call @([\w.]+)", text))
