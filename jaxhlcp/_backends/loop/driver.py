@@ -172,12 +172,13 @@ def _judge(
         better = new.merit < old.best.merit
         best = select(better, new, old.best)
         converged = old.converged + (move.converged & (best.residual <= tol)).astype(jnp.int32)
-        done = (best.merit <= options.aim(constants)) | (new.merit == tol)
+        undecided = new.merit == tol
+        done = (best.merit <= options.aim(constants)) | undecided
         done |= converged > constants.patience
         if extra.algorithm.screens:
             # A further step would hold up the batch, and would only change the rounding errors.
             done |= move.converged & (best.merit <= options.near_aim(constants))
-    # An undecided problem counts as stalled, and so gets the second pass.
+    # `verdict` makes this `SOLVED` within `tol`. An undecided problem gets the second pass.
     reason = jnp.where(done, int(Status.STALLED), move.status)
     status = jnp.where(reason != RUNNING, verdict(best.residual, tol, reason, constants), RUNNING)
     stage = jnp.where(better, move.stage, old.stage)

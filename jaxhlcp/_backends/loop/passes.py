@@ -32,7 +32,7 @@ def solve(blank: Result, data: Data, init: Point | None, options: Options) -> Re
     """Solve a batch with the loop."""
     data = dataclasses.replace(data, Q=data.Q.prepared())
     algorithm, constants = algorithm_for(data, options), data.constants
-    # The factors of a `linear_solver` are its own affair, and the loop holds only the matrix.
+    # A `linear_solver` keeps its own factors, and the loop holds only the matrix.
     held = (
         data.Q.factor_size
         if data.linear_solver is None

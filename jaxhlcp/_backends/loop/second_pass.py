@@ -7,6 +7,8 @@ shares one queue, and the components and loads that the first pass has found.
 
 For float32 data all this is done in float64, if the device has that type. A problem that is not a
 QP then repeats the first pass, from its float32 point, before the `Task`s.
+
+A cone program is not refined, and has the tasks of conic/second_pass.py instead.
 """
 
 import dataclasses
@@ -173,8 +175,8 @@ def _retry(options: Options, old: _Leftover, posed: Posed, due: Flag) -> _Leftov
     found, _ = driver.run(posed, (first.x, first.s), options, Turn(due), this_pass)
     better = found.residual < first.residual
     count, solved = first.factorizations + found.factorizations, _is_solved(found)
-    stalled = jnp.where(found.status == int(Status.STEP_LIMIT), first.status, found.status)
-    result = select(better, found._replace(status=stalled), first)._replace(factorizations=count)
+    status = jnp.where(found.status == int(Status.STEP_LIMIT), first.status, found.status)
+    result = select(better, found._replace(status=status), first)._replace(factorizations=count)
     task = jnp.where(solved, _DONE, old.task + 1)
     return old._replace(result=result, unrefined=better & ~solved, task=task)
 

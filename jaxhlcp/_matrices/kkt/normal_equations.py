@@ -1,7 +1,7 @@
 """A dense QP's matrix, arranged for many products and for the normal equations.
 
-Eliminating every multiplier adds dᵢ·cᵢcᵢᵀ to P, where cᵢ is its row and dᵢ its multiplier over its
-slack. The Cholesky factor L of that sum is quick to take, but loses digits as d grows.
+Eliminating every multiplier adds ωᵢ·cᵢcᵢᵀ to P, where cᵢ is its row and ωᵢ its multiplier over its
+slack. The Cholesky factor L of that sum is quick to take, but loses digits as ω grows.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ class NormalEquations(KKT):
 
     upper: Dense
     C: Dense
-    # Whether to form F = L⁻¹[I, Cᵀ]. That costs as much as the normal equations, but then a solve
+    # Whether to form Fᵀ = L⁻¹[I, Cᵀ]. That costs as much as the normal equations, but then a solve
     # is two products with F, where it is otherwise four steps of which two are serial.
     inverted: bool = dataclasses.field(metadata={"static": True})
 
@@ -50,17 +50,25 @@ class NormalEquations(KKT):
         return jnp.pad(of_x, ((0, 0), before)) + jnp.pad(of_rows, ((0, 0), after))
 
     def factor(self, pencil: Pencil, row_weights: Vector | None = None) -> Inverse:
+        """Factor LLᵀ = P + diag(w.s) + Cᵀ·diag(ω)·C, with ω = w.x/w.s in the constraints.
+
+        P and C stand for their scaled forms, with the columns of x also multiplied by √w.x. Then
+        K⁻¹ = diag(right)·(E + FFᵀ·diag(left)), where E keeps the entries of the multipliers. There
+        is no pivoting, and so no use for `row_weights`.
+        """
         scale, w, constants = pencil.system.scaling, pencil.w, constants_for(pencil.w.x.dtype)
         n, primal = self.sizes[0], self.primal
         # With this root on both sides the matrix is symmetric. It is not quite zero, so that it can
         # be divided by.
         root = jnp.maximum(jnp.sqrt(w.x), constants.eps)
         reciprocal = 1 / jnp.maximum(w.s, constants.normal_equations_regularization)
+        # The scaled matrix is diag(d)·M·diag(d).
         d = jnp.sqrt(scale.row) * jnp.sqrt(scale.x)
         left = jnp.where(primal, root, -w.x * reciprocal)
         right = jnp.where(primal, 1 / root, reciprocal)
         columns = (d * root)[:, :n]
 
+        # T is the scaled [P, Cᵀ], and `left` is −ω in the constraints.
         T = columns[:, :, None] * self.upper.data * d[:, None, :]
         weighted = (T * (left * d)[:, None, :])[..., n:]
         matrix = T[..., :n] * root[:, None, :n] + diagonal_matrix(w.s[:, :n])

@@ -54,16 +54,16 @@ class PathAndVertices(Algorithm):
         slack = ~problem.box.is_violated(problem.b, 0.0) & system.R.explicit
         unmet = ~(((problem.b == 0) | slack) & (problem.origin == 0))
         guess = problem.b * jnp.nan if guess is None else guess
-        busy, size, hint = row_totals(
+        any_unmet, size, hint = row_totals(
             largest=[
                 unmet.astype(jnp.int32),
                 abs(guess),
                 abs(jnp.clip(guess, problem.lb, problem.ub)),
             ]
         )
-        guess = select(busy > 0, guess, problem.b)
-        on = ((busy == 0) | (size < jnp.inf)) & ~problem.smoothed
-        hint = jnp.where(on & (busy > 0), hint, 0.0)
+        guess = select(any_unmet > 0, guess, problem.b)
+        on = ((any_unmet == 0) | (size < jnp.inf)) & ~problem.smoothed
+        hint = jnp.where(on & (any_unmet > 0), hint, 0.0)
         search = vertex.new_search(on, guess, guess.shape[1])
         guessed = zero + int(Stage.FIRST_GUESS if init is None else Stage.WARM_START)
         state = _State(path.start(problem, self.plan, zero, hint), search, guessed)
@@ -102,8 +102,8 @@ class PathAndVertices(Algorithm):
         new = path.restarted(problem, self.plan, new, ~next_search.on)
         spent = new.starts == path.STARTS
         given_up = jnp.where(last, ~next_search.on, spent & problem.smoothed)
-        # The path has led to a vertex that breaks no bound, and fails the check even with the
-        # minimal regularization. Further starts would only lead there again.
+        # The path has led to a vertex that breaks no bound, even with the minimal regularization.
+        # The check decides on it now, since further starts would only lead there again.
         given_up |= search.on & search.minimal & clean & (old.nu < 1) & (not self.second)
         # The stages of the starts have consecutive numbers, and the last vertex steps follow them.
         from_guess = search.on & (old.starts == 0) & (old.nu == 1)
