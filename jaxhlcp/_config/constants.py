@@ -54,6 +54,8 @@ class Constants:
     second_pass_aim_share: float = 0.1
     # A QP that is within `tol` but misses the aim by more than this factor gets the second pass.
     near_aim_factor: float = 8.0
+    # The loop ends a converged problem within this factor of the aim. That must stay below `tie`.
+    converged_factor: float = _by_type(8.0, 2.0)
     # Once within `tol`, a method that has converged gets this many more steps to reach the aim.
     patience: int = 3
     # A stalled problem within this factor of `tol` is nearly solved.

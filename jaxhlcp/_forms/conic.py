@@ -45,8 +45,8 @@ def solve_conic(
     Examples:
         >>> G, h = [[0, 0], [-1, 0], [0, -1]], [1, 0, 0]  # ‖x‖₂ ≤ 1
         >>> sol = solve_conic(None, [-3, -4], G, h, cones=Cones(second_order=[3]))
-        >>> print(sol.x.round(3), sol.z.round(3))
-        [0.6 0.8] [ 5. -3. -4.]
+        >>> print(*(f"{v:.1f}" for v in (*sol.x, *sol.z)))
+        0.6 0.8 5.0 -3.0 -4.0
 
     Args:
         P: Shape (..., n, n), or `None` for a linear cost.

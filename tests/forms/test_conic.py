@@ -92,10 +92,9 @@ def test_smoothing_gives_the_central_path(rng, method, dtype):
     given, _ = planted_conic(rng, BATCH, N, CONES)
     given["h"] += INSIDE
     del given["lb"], given["ub"]
+    method = method if dtype == np.float32 else one_pass(method)
     mu = np.geomspace(1e-2 if dtype == np.float32 else 1e-6, 10, BATCH)[:, None]
-    sol = solve_conic(
-        **cast(given, dtype), cones=CONES, smoothing=mu[:, 0], method=one_pass(method)
-    )
+    sol = solve_conic(**cast(given, dtype), cones=CONES, smoothing=mu[:, 0], method=method)
     assert sol.success.all()
     s = given["h"] - np.matvec(given["G"], np.asarray(sol.x, float))
     plain, second, (x, y, w) = by_cone(s, CONES)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxhlcp._backends.contract import Result, blank_history
 from jaxhlcp._backends.loop.algorithm import Algorithm, Move, Request
 from jaxhlcp._base.types import Count, Flag, Number, Point, Vector
+from jaxhlcp._batch.axis import expand
 from jaxhlcp._batch.chunks import Turn
 from jaxhlcp._batch.control import after, repeat, select
 from jaxhlcp._config.options import Options
@@ -147,7 +148,7 @@ def run(
     state = _Stepped(iterate, zero, zero, None), start, blank_history(x, options.recorded)
     stepped, end, history = repeat(unfinished, checked_steps, state, given)
     best, counts = end.best, (end.status, stepped.steps, stepped.factorizations)
-    found = best.residual, end.certificate, history, scaling, end.stage
+    found = best.residual, end.certificate, history, expand(scaling, len(x)), end.stage
     return Result(best.x, best.s, *counts, *found), best.merit
 
 
@@ -177,7 +178,9 @@ def _judge(
         done |= converged > constants.patience
         if extra.algorithm.screens:
             # A further step would hold up the batch, and would only change the rounding errors.
-            done |= move.converged & (best.merit <= options.near_aim(constants))
+            done |= move.converged & (
+                best.merit <= constants.converged_factor * options.aim(constants)
+            )
     # `verdict` makes this `SOLVED` within `tol`. An undecided problem gets the second pass.
     reason = jnp.where(done, int(Status.STALLED), move.status)
     status = jnp.where(reason != RUNNING, verdict(best.residual, tol, reason, constants), RUNNING)
