@@ -22,6 +22,8 @@ from jaxhlcp._config.options import Options
 from jaxhlcp._derivatives.linear import solve_at_solution
 from jaxhlcp._matrices.pencil import Scaling, System, Term, Weights
 from jaxhlcp._problem.data import Data
+from jaxhlcp._problem.laws.bounds import Bounds
+from jaxhlcp._problem.laws.cones.law import Conic
 from jaxhlcp._problem.laws.law import Linearization, Solved
 from jaxhlcp._problem.loads import find_loads
 from jaxhlcp._problem.scaling import analyse, scale
@@ -46,7 +48,7 @@ def estimate_error(data: Data, result: Result, options: Options) -> Number:
     # that obeys the law.
     shifts = _onto_law(data, system.scaling, (x, s))
     residual -= system.apply(*shifts)
-    if data.law.linear and data.R.explicit:
+    if isinstance(data.law, Bounds) and not isinstance(data.law, Conic) and data.R.explicit:
         response = _without_weak_constraints(data, response, (x, s), rounding)
 
     # A constant coefficient is rounded alike in every row, which gives errors with the sign of x.
@@ -127,7 +129,8 @@ def _residual(data: Data, system: System, result: Result) -> tuple[Vector, Vecto
 def _onto_law(data: Data, units: Scaling, point: Point) -> Point:
     """The changes of the scaled x and s that make them obey the law."""
     x, s = point
-    if not data.law.linear:
+    # Cones have no smoothed projection, and the check has put their point onto the law already.
+    if isinstance(data.law, Conic):
         return jnp.zeros_like(x), jnp.zeros_like(s)
     tau = None if data.smoothing is None else data.smoothing[:, None] / units.x / units.s
     nearest = data.law.project(data.law.intervals(units.x), x - s, tau)
