@@ -52,12 +52,12 @@ class _State(NamedTuple):
     next_ray: Number
     # The path ends above this norm.
     most: Number
-    # Whether they are under way, whether for a ray, and how many have been taken.
+    # Whether Newton steps are under way, whether for a ray, and how many have been taken.
     newton: Flag
     for_ray: Flag
     taken: Count
     latest: _Projected
-    # Their point with the least residual so far, and that residual.
+    # The point of these Newton steps with the least residual so far, and that residual.
     best: tuple[Point, Number]
 
 

@@ -34,11 +34,8 @@ def steepest(system: System, roots: Vector) -> Vector:
 
 def balanced(system: System, w: Weights, known: Vector) -> Balanced:
     """`known` holds the square roots of curvatures that the weights do not show."""
-    Q, (row, x, s), constants = (
-        cast(SaddlePoint, system.Q),
-        system.scaling,
-        constants_for(w.x.dtype),
-    )
+    Q, constants = cast(SaddlePoint, system.Q), constants_for(w.x.dtype)
+    row, x, s = system.scaling
     # A row or a bound with the weights w is a spring of this stiffness, or of its reciprocal.
     springy = (w.x > 0) & (w.s > 0)
     root = jnp.where(springy, jnp.sqrt(w.s / w.x), 0.0)
