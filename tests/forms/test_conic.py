@@ -153,9 +153,11 @@ def test_one_huge_cost_hides_no_error_in_the_others(method, dtype):
     G[3 * each, 4 + each] = G[3 * each + 1, each] = -1
     q = -np.c_[np.tile([1, 0, 2], (10, 1)), masks, np.ones((10, 4))]
     given = cast({"q": q, "G": G, "h": h, "A": A, "b": np.ones(1)}, dtype)
-    sol = solve_conic(None, **given, cones=Cones(exponential=4), method=one_pass(method))
+    # In float32 even the least of these masks is at the limit of the first pass.
+    method = method if dtype == np.float32 else one_pass(method)
+    sol = solve_conic(None, **given, cones=Cones(exponential=4), method=method)
     weights = np.r_[np.exp([1, 0, 2]), 0]
-    assert sol.success[0]
+    assert sol.success[:2].all()
     close(sol.x[sol.success, :4], weights / weights.sum(), 1e-4)
 
 
