@@ -47,6 +47,10 @@ class Result(NamedTuple):
         )
 
     @property
+    def solved(self) -> Flag:
+        return self.status == int(Status.SOLVED)
+
+    @property
     def stalled(self) -> Flag:
         """Where the method has stopped making progress, with neither a solution nor a ray."""
         codes = Status.STALLED, Status.NEARLY_SOLVED, Status.NEEDS_SECOND_PASS

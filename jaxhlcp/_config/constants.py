@@ -50,8 +50,10 @@ class Constants:
     # The method goes on until the backward error is this share of `tol`. At the default `tol` that
     # is a few roundings, so that an ill-conditioned x is right as well.
     aim_share: float = _by_type(1e-5, 1e-1)
-    # The second pass aims lower by this factor, since a ray must be exact to a few roundings.
-    second_pass_aim_share: float = 0.1
+    # The second pass aims lower, since a ray must be exact to a few roundings. This goes by the
+    # type of the data. Below their rounding, redundant constraints contradict each other or cut off
+    # the solution.
+    second_pass_aim_share: float = _by_type(1e-6, 1e-2)
     # A QP that is within `tol` but misses the aim by more than this factor gets the second pass.
     near_aim_factor: float = 8.0
     # The loop ends a converged problem within this factor of the aim. That must stay below `tie`.
@@ -155,7 +157,10 @@ class Constants:
 
     # Added to the diagonal of K, so that a singular vertex can be factored.
     regularization: float = _by_type(1e-11, 1e-6)
-    # The same for derivatives, where rounding in a null space is magnified by eps over this.
+    # In float64 that would resolve the rounding of float32 data, which makes redundant constraints
+    # independent. So the loop's second pass tries this first on such a QP.
+    coarse_regularization: float = 1e-7
+    # The usual one for derivatives, where rounding in a null space is magnified by eps over this.
     derivative_regularization: float = _by_type(1e-10, 1e-5)
     # Where those hide a true direction, a few roundings are added instead. Nearly parallel
     # constraints enter with their angle squared, so multipliers get far less, though above eps².
@@ -204,10 +209,9 @@ class Constants:
         *((0.003, 1), (0.02, 1), (0.05, 2), (0.12, 2), (0.2, 3), (0.35, 3), (0.45, 2)),
         *((theta, 3) for theta in (0.5, 0.62, 0.72, 0.81, 0.88, 0.94, 0.98, 0.997, 0.9999)),
     )
-    # Every product x·s stays above θ times the first share of their mean, and above the second: a
-    # wide neighbourhood of the path. Short steps get more room, or they would stick to its edge.
+    # Every product x·s stays above θ times this share of their mean: a wide neighbourhood of the
+    # path. Short steps get more room, or they would stick to its edge.
     neighbourhood: float = 0.1
-    least_neighbourhood: float = 0.003
     # μ may fall by this factor less than the residual. If it lags further behind, the iterates
     # drift off along any direction in which the solution set is unbounded.
     lag: float = 4.0
@@ -229,9 +233,7 @@ class Constants:
     # The kernel makes no further start for an infeasible QP's point of least violation, once its LP
     # has this relative residual. The status does not depend on that point.
     least_violation_residual: float = 1e-5
-    # Below this ν most paths are at their end.
-    path_end: float = _by_type(1e-16, 1e-9)
-    # Below this one the path holds no more information, and the start has stalled.
+    # Below this ν the path holds no more information, and the start has stalled.
     least_nu: float = _by_type(1e-32, 1e-16)
 
     # Vertex steps.
@@ -457,10 +459,8 @@ class Constants:
     active_set_turns_per_unknown: int = 8
     # P is too nearly singular for it if a pivot keeps less than this share of its diagonal entry.
     active_set_least_pivot: float = 1e-11
-    # A unit row whose squared distance from the working set is below the first depends on it. Up to
-    # the second, it is too nearly parallel, and the problem is left to the central path.
+    # A unit row whose squared distance from the working set is below this depends on it.
     active_set_dependent: float = _by_type(1e-22, 1e-12)
-    active_set_nearly_dependent: float = 1e-9
     # A violation below this share of the point's norm is rounding.
     active_set_noise: float = 1e-12
     # From this many entries in the constraints on, their violations are evaluated once for up to
@@ -525,6 +525,8 @@ def constants_for(dtype: DTypeLike, data: DTypeLike | None = None) -> Constants:
         wide, narrow = constants_for(dtype), constants_for(data)
         return dataclasses.replace(
             wide,
+            tol=narrow.tol,
+            second_pass_aim_share=narrow.second_pass_aim_share,
             nearly=narrow.nearly,
             conic_accurate_share=wide.conic_accurate_share * wide.conic_tol / narrow.conic_tol,
             negligible=narrow.negligible,

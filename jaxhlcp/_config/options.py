@@ -40,8 +40,8 @@ class Options:
 
     def aim(self, constants: Constants) -> float:
         """The backward error at which a method stops."""
-        share = constants.second_pass_aim_share if self.in_second_pass else 1.0
-        return constants.aim_share * share * self.tol
+        share = constants.second_pass_aim_share if self.in_second_pass else constants.aim_share
+        return share * self.tol
 
     def near_aim(self, constants: Constants) -> float:
         """The backward error that is good enough where the aim is out of reach."""

@@ -8,7 +8,6 @@ free block. Refinement against the exact K then removes the bias, as in the prox
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxhlcp._base.numbers import max_norm
@@ -22,21 +21,22 @@ from jaxhlcp._matrices.operator import MinusIdentity
 from jaxhlcp._matrices.pencil import Pencil, Scaling, System, Weights
 
 
-def regularization(pencil: Pencil, usual: float, minimal: Flag) -> Vector:
+def regularization(pencil: Pencil, usual: Number | float, minimal: Flag) -> Vector:
     """δ: the `usual` one or, in the problems marked `minimal`, the least that rounding allows."""
     Q, constants = pencil.system.Q, constants_for(pencil.w.x.dtype)
+    usual = jnp.asarray(usual, constants.dtype).reshape(-1, 1)
     if isinstance(Q, BandMatrix):
         # A difference operator has singular values near 1/n², which the usual δ would swamp.
         # A band has few terms in each sum, so a few roundings are enough.
-        usual = min(usual, constants.roundoff)
+        usual = jnp.minimum(usual, constants.roundoff)
     minimal, primal = minimal[:, None], primal_rows(Q)
-    delta = jnp.where(minimal, constants.minimal_regularization, np.array(usual, constants.dtype))
+    delta = jnp.where(minimal, constants.minimal_regularization, usual)
     if primal is None:
         return delta
     return jnp.where(minimal & ~primal, constants.minimal_dual_regularization, delta)
 
 
-def factor(pencil: Pencil, usual: float, minimal: Flag | None = None) -> Inverse:
+def factor(pencil: Pencil, usual: Number | float, minimal: Flag | None = None) -> Inverse:
     """Factor K with its `regularization`."""
     (Q, R, _), w = pencil.system, pencil.w
     minimal = jnp.zeros(1, bool) if minimal is None else minimal

@@ -42,7 +42,9 @@ def attributes(
     first = dataclasses.replace(constants, roundoff=wider.roundoff) if always_float64 else constants
     tables = _settings(kernel, operands, first, options)
     if dtype == np.float32:
-        second = _settings(kernel, operands, wider, options)
+        # A QP must not be solved beyond the rounding of its data, whatever the arithmetic.
+        again = dataclasses.replace(options, in_second_pass=operands.qp)
+        second = _settings(kernel, operands, wider, again)
         tables |= {f"float64_{name}": table for name, table in second.items()}
     return tables | {
         "sizes": np.array(operands.sizes, np.int64),

@@ -51,8 +51,9 @@ class Pass(NamedTuple):
     convex: Flag | None = None
     # The point of a QP from which to take the scaling, or zero.
     earlier: Vector | None = None
-    # Tests x for a ray of another problem. A run ends as `INFEASIBLE` with the first certificate.
-    certify: Callable[[Vector], tuple[Flag, Vector]] | None = None
+    # Tests x for a ray of another problem, and is told where the run would go on. A run ends as
+    # `INFEASIBLE` with the first certificate.
+    certify: Callable[[Vector, Flag], tuple[Flag, Vector]] | None = None
 
 
 class _Stepped(NamedTuple):
@@ -94,11 +95,12 @@ def run(
     x = jnp.where((status == RUNNING)[:, None] & jnp.isfinite(x), x * scaling.x, 0.0)
     zero, unknown = jnp.zeros_like(status), jnp.full_like(x[:, 0], jnp.inf)
     status = jnp.where(status == RUNNING, start_status, status)
-    no_ray = jnp.zeros_like(x if extra.certify is None else jax.eval_shape(extra.certify, x)[1])
+    ray = x if extra.certify is None else jax.eval_shape(extra.certify, x, turn.real)[1]
+    no_ray = jnp.zeros_like(ray)
     start = _Progress(Checked(x, jnp.zeros_like(x), unknown, unknown), status, zero, zero, no_ray)
-    given = problem, init, status
+    given, screens = (problem, init, status), extra.algorithm.screens
 
-    def step(old: _Stepped, active: Flag, always: Flag | bool) -> _Stepped:
+    def step(old: _Stepped, active: Flag) -> _Stepped:
         request = Request(active, old.factorizations, options.tol, options.record)
         iterate, move = extra.algorithm.step(problem, old.iterate, request)
         steps = old.steps + (active & move.begins).astype(jnp.int32)
@@ -107,16 +109,16 @@ def run(
             reason = jnp.where(count >= extra.limit, int(Status.STALLED), reason)
         out_of_steps = (reason == RUNNING) & move.ends & (steps >= options.max_steps)
         reason = jnp.where(out_of_steps, int(Status.STEP_LIMIT), reason)
-        due = active & (always | move.due | move.converged | (reason != RUNNING))
+        due = active & (move.due | move.converged | (reason != RUNNING) | (not screens))
         return _Stepped(iterate, steps, count, move._replace(status=reason, due=due))
 
-    def step_until_due(start: _Stepped, running: Flag, failed: Flag) -> _Stepped:
+    def step_until_due(start: _Stepped, running: Flag) -> _Stepped:
         def goes_on(state: _Stepped) -> Flag:
             return turn.goes_on(running & ~cast(Move, state.move).due, state.factorizations)
 
         def trip(old: _Stepped) -> _Stepped:
             active = running & ~cast(Move, old.move).due
-            return select(active, step(old, active, failed), old)
+            return select(active, step(old, active), old)
 
         blank, no = jnp.zeros_like(x), jnp.zeros_like(running)
         move = Move((blank, blank), zero, blank, no, no, no, zero + RUNNING, None, no)
@@ -125,16 +127,12 @@ def run(
     def checked_steps(state: _State) -> _State:
         stepped, old, history = state
         running = old.status == RUNNING
-        if extra.algorithm.screens:
-            # Once a problem has failed a check, the cheap test is not trusted for it.
-            stepped = step_until_due(stepped, running, old.best.merit < jnp.inf)
-        else:
-            stepped = step(stepped, running, True)
+        stepped = (step_until_due if screens else step)(stepped, running)
         move = cast(Move, stepped.move)
         new = _judge(data, loads, problem.to_user(move.point), old, move, options, extra)
         if extra.certify is not None:
             latest = select(new.status == RUNNING, move.x * scaling.x, new.best.x)
-            found, certificate = extra.certify(latest)
+            found, certificate = extra.certify(latest, new.status == RUNNING)
             status = jnp.where(found, int(Status.INFEASIBLE), new.status)
             new = new._replace(status=status, certificate=certificate)
         # The history is large, so it is written in place instead of being selected.

@@ -57,8 +57,7 @@ def solve(blank: Result, data: Data, init: Point | None, options: Options) -> Re
         status = jnp.where(result.stalled, int(Status.NEEDS_SECOND_PASS), result.status)
         return result._replace(status=status)
     # The normal equations may have cost a solved QP digits that the augmented system keeps.
-    inexact = merit > options.near_aim(constants)
-    inexact &= (result.status == int(Status.SOLVED)) & normal
+    inexact = (merit > options.near_aim(constants)) & result.solved & normal
     second = second_pass(result._replace(history=None), inexact, posed, options, each)
     return second._replace(history=result.history)
 

@@ -12,14 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import zero_from_primal
 
+from jaxhlcp._backends.loop.driver import Posed
 from jaxhlcp._base.numbers import block_product
 from jaxhlcp._base.types import Count, Flag, Point
 from jaxhlcp._batch.control import repeat, select
 from jaxhlcp._matrices.pencil import Pencil, Scaling, System
 from jaxhlcp._problem import newton_matrix
-from jaxhlcp._problem.data import Data
 from jaxhlcp._problem.laws.law import Solved
-from jaxhlcp._problem.loads import Loads
 from jaxhlcp._proof.residual import Checked, base_residual, check_corrected
 
 
@@ -31,9 +30,13 @@ class _Round(NamedTuple):
 
 
 def refine(
-    data: Data, loads: Loads, scaling: Scaling, point: Point, which: Flag, tol: float
+    posed: Posed, scaling: Scaling, point: Point, which: Flag, deep: Flag, tol: float
 ) -> tuple[Checked, Count]:
-    """Refine `which` of the points until they are solved, and count the factorizations."""
+    """Refine `which` of the points until they are solved, and count the factorizations.
+
+    The `deep` ones get the minimal regularization after the first round.
+    """
+    data, _, loads = posed
     law, constants, smoothing = data.law, data.constants, data.smoothing
     no_change = zero_from_primal((data.Q, data.b, law))
 
@@ -44,9 +47,8 @@ def refine(
         linear = law.linearize(System(Q, data.R, scale), no_change[2], at)
         pencil, base = Pencil(linear.system, linear.w), base_residual(data, old.point)
         if data.linear_solver is None:
-            inverse = newton_matrix.factor(
-                pencil, constants.regularization, minimal=old.factorizations > 0
-            )
+            minimal = deep & (old.factorizations > 0)
+            inverse = newton_matrix.factor(pencil, constants.regularization, minimal)
             # Widened data have no singular value near δ, unless it is rounding.
             passes = 2 if data.rounded_to else constants.refinement_passes
             u = newton_matrix.refined(pencil, inverse, scale.row * base[1], counted=passes)

@@ -25,7 +25,7 @@
   X(sparse_replacement_pivot) X(sparse_breakdown) X(sparse_regularization_growth) \
   X(sparse_most_regularization) X(sparse_lu_most_work) X(sparse_lu_work_ratio) \
   /* The central path. */ \
-  X(neighbourhood) X(least_neighbourhood) X(lag) X(path_end) X(least_nu) X(largest_hint) \
+  X(neighbourhood) X(lag) X(least_nu) X(largest_hint) \
   X(stall_steps) X(short_step) X(slow_step) X(outgrown) X(outgrown_growth) \
   X(sparse_slow_step) X(suspicion) X(least_violation_residual) \
   /* Vertex steps. */ \
@@ -33,8 +33,9 @@
   X(few_tries) X(sparse_few_tries) X(sparse_few_violations) \
   /* Guesses. */ \
   X(active_set_turns_per_unknown) X(active_set_least_pivot) X(active_set_dependent) \
-  X(active_set_nearly_dependent) X(active_set_noise) X(clearly_regular) X(regularization_share) X(active_set_large) X(active_set_reuses) X(active_set_kept_violation) X(active_set_lp_reach) \
-  X(active_set_refinements) X(pivoting_flips_per_unknown) X(lemke_largest) \
+  X(active_set_noise) X(clearly_regular) X(regularization_share) \
+  X(active_set_large) X(active_set_reuses) X(active_set_kept_violation) \
+  X(active_set_lp_reach) X(active_set_refinements) X(pivoting_flips_per_unknown) X(lemke_largest) \
   X(lemke_perturbation) X(lemke_least_pivot) X(lemke_most_pivots) X(lemke_most_work) \
   X(first_penalty) X(last_penalty) X(penalty_growth) X(penalty_growth_at_rest) \
   /* The smoothing Newton method. */ \
@@ -44,7 +45,8 @@
   X(diverged_start) X(friction_dense_order) X(friction_dense_share) \
   /* Cones. */ \
   X(conic_accurate_share) X(conic_neighbourhood) X(conic_short_step) X(conic_plain_sigma) \
-  X(conic_rise) X(conic_stall_steps) X(conic_rounding_floor) X(conic_aim_share) X(conic_depth) X(conic_update_margin) \
+  X(conic_rise) X(conic_stall_steps) X(conic_rounding_floor) \
+  X(conic_aim_share) X(conic_depth) X(conic_update_margin) \
   X(conic_first_try) X(conic_diverging) X(conic_retry_fall) X(conic_newton_steps) \
   X(conic_newton_progress) X(conic_first_rise) X(conic_proximal) X(conic_solve_share)
 // clang-format on

@@ -9,10 +9,11 @@ If its minimum is not zero, its multipliers y are a Farkas ray. Its optimality c
 
 For R = −I, the last row and column become signs for y.
 
-A QP has two such LPs, and each has the QP's own constraint matrix. The phase-one LP minimizes the
-sum of the constraints' violations. The descent LP minimizes qᵀd over the directions |d| ≤ 1 with
-Pd = 0 that the constraints allow. A third gives an infeasible QP its x. It is the phase-one LP with
-each of the user's rows divided by its 1-norm, and is solved to the end.
+A QP has three such LPs, and each has the QP's own constraint matrix. The LP of least violation
+minimizes the sum of the violations of the user's rows, each divided by its 1-norm. It gives an
+infeasible QP its x, and mostly its ray too. The phase-one LP is the same for the equilibrated rows,
+and is the more reliable. The descent LP minimizes qᵀd over the directions |d| ≤ 1 with Pd = 0 that
+the constraints allow.
 """
 
 import enum
@@ -30,16 +31,16 @@ from jaxhlcp._problem.intervals import Box
 
 
 class Task(enum.IntEnum):
-    """What the second pass solves, in this order. All but the first are for QPs alone."""
+    """What the second pass solves, in this order. All but `PHASE_ONE` are for QPs alone."""
 
-    PHASE_ONE = 0
+    LEAST_VIOLATION = 0
+    # A QP skips this if it has a feasible point already.
+    PHASE_ONE = 1
     # The QP itself again, with the augmented system. It shares the LPs' program. If the first pass
     # has ended far from the size that its scaling expected, its point first gives a new scaling.
-    RESCALED = 1
-    ORIGINAL = 2
-    DESCENT = 3
-    # This follows the phase-one LP at once, if that has given a ray.
-    LEAST_VIOLATION = 4
+    RESCALED = 2
+    ORIGINAL = 3
+    DESCENT = 4
 
 
 def is_original(task: Count) -> Flag:

@@ -70,7 +70,7 @@ def longest_step(
     least, total = row_totals(
         least=[jnp.where(bounded, inside, jnp.inf)], summed=[jnp.where(bounded, ratio, 0.0)]
     )
-    share = np.maximum(constants.neighbourhood * thetas, constants.least_neighbourhood)[None]
+    share = constants.neighbourhood * thetas[None]
     centered = least >= share * total / problem.pairs[:, None]
     allowed = (least > 0) & centered & (total <= ceiling)
     best = jnp.where(allowed, np.arange(1, len(constants.trials) + 1, dtype=np.int32)[None], 0).max(

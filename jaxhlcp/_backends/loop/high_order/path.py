@@ -1,14 +1,14 @@
 """Following the central path: where it starts, when to try a vertex, and when to start again.
 
 A start is the paper's point (24), x = s = ρe. It converges if ρ bounds a solution, which is not
-known beforehand. So there is a plan of three starts, and one that stalls gives way to the next.
+known beforehand. So there is a plan of starts, and one that stalls gives way to the next.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxhlcp._backends.loop import newton
 from jaxhlcp._backends.loop.high_order import arc, vertex
@@ -22,8 +22,6 @@ from jaxhlcp._problem.scaled import Problem
 from jaxhlcp._problem.solution import History
 
 Starts = tuple[Start, ...]
-# How many starts a plan has.
-STARTS = 3
 
 
 class Path(NamedTuple):
@@ -86,11 +84,7 @@ def advance(
     trying = settled & (mu < constants.retry_fall * path.tried_mu) & ~problem.smoothed & ~outgrown
     tried_mu = jnp.where(trying, mu, path.tried_mu)
     error = jnp.maximum(nu * rho, jnp.where(problem.smoothed, 0.0, natural))
-    # A start that has stalled will get no further, and so is checked if it is anywhere near.
-    stalled = ~outgrown & (short_steps >= constants.stall_steps)
-    error /= tol * (1 + size)
-    due = constants.near_aim_factor * error <= constants.aim_share
-    due |= stalled & (error <= constants.nearly)
+    due = constants.near_aim_factor * error <= constants.aim_share * tol * (1 + size)
     return Path(point, active, rho, mu, theta, nu, tried_mu, short_steps, path.starts), trying, due
 
 
@@ -123,6 +117,8 @@ def is_minimal(plan: Starts, path: Path) -> Flag:
     return _pick([each.minimal for each in plan], path.starts)
 
 
-def _pick(values: Sequence[object], starts: Count) -> Array:
-    first, second, third = values
-    return jnp.where(starts == 0, first, jnp.where(starts == 1, second, third))  # pyright: ignore
+def _pick(values: Sequence[ArrayLike], starts: Count) -> Array:
+    *earlier, picked = values
+    for index, value in enumerate(earlier):
+        picked = jnp.where(starts == index, value, picked)
+    return jnp.asarray(picked)

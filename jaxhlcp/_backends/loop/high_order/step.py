@@ -41,6 +41,9 @@ class PathAndVertices(Algorithm):
     plan: path.Starts
     screens: bool = False
     second: bool = False
+    # If this is given, the plan's first start has the `coarse_regularization`, and only these
+    # problems make it.
+    coarse: Flag | None = None
 
     def start(
         self, problem: Problem, init: Point | None, record: bool
@@ -66,7 +69,8 @@ class PathAndVertices(Algorithm):
         hint = jnp.where(on & (any_unmet > 0), hint, 0.0)
         search = vertex.new_search(on, guess, guess.shape[1])
         guessed = zero + int(Stage.FIRST_GUESS if init is None else Stage.WARM_START)
-        state = _State(path.start(problem, self.plan, zero, hint), search, guessed)
+        first = zero if self.coarse is None else jnp.where(self.coarse, zero, 1)
+        state = _State(path.start(problem, self.plan, first, hint), search, guessed)
         return state, problem.origin, zero + RUNNING
 
     def step(self, problem: Problem, state: _State, request: Request) -> tuple[_State, Move]:
@@ -75,12 +79,13 @@ class PathAndVertices(Algorithm):
         base = select(search.on, base, (old.point.x, problem.signed_sum(old.point.z)))
         w = select(search.on, at_vertex, newton.weights(problem, old.point))
         minimal = jnp.where(search.on, search.minimal, path.is_minimal(self.plan, old))
-        inverse = newton_matrix.factor(
-            Pencil(problem.system, w), problem.constants.regularization, minimal
-        )
+        usual = problem.constants.regularization
+        if self.coarse is not None:
+            usual = jnp.where(old.starts == 0, problem.constants.coarse_regularization, usual)
+        inverse = newton_matrix.factor(Pencil(problem.system, w), usual, minimal)
         terms, corner, residuals = _solves(problem, state, base, w, inverse)
 
-        last = old.starts == path.STARTS
+        last = old.starts == len(self.plan)
         searched, clean, exact = vertex.advance(
             problem, search, corner, residuals, last, request.tol
         )
@@ -100,7 +105,7 @@ class PathAndVertices(Algorithm):
 
         x = select(search.on, corner[0], new.point.x)
         new = path.restarted(problem, self.plan, new, ~next_search.on)
-        spent = new.starts == path.STARTS
+        spent = new.starts == len(self.plan)
         given_up = jnp.where(last, ~next_search.on, spent & problem.smoothed)
         # The path has led to a vertex that breaks no bound, even with the minimal regularization.
         # The check decides on it now, since further starts would only lead there again.
@@ -114,7 +119,7 @@ class PathAndVertices(Algorithm):
             x=x,
             begins=~search.on | last | (request.factorizations == 0),
             ends=~next_search.on | last,
-            converged=jnp.where(search.on, exact, old.nu < problem.constants.path_end),
+            converged=search.on & exact,
             status=jnp.where(given_up, jnp.int32(Status.STALLED), RUNNING),
             entry=entry,
             due=due,

@@ -98,18 +98,8 @@ def active_sides(problem: Problem, old: Iterate, new: Iterate) -> SideMask:
 
 def guess_from_path(problem: Problem, new: Iterate, active: SideMask) -> Vector:
     """The guess in which these bounds are `active`."""
-    # While the iterate is infeasible, x may lie outside two bounds that are close together.
-    guess = jnp.where((new.x > problem.lb) & (new.x < problem.ub), new.x, _inside(problem, new))
+    guess = new.x
     for side in range(active.shape[1]):
         beyond = problem.bounds[:, side] - problem.sign[:, side] * new.z[:, side]
         guess = jnp.where(active[:, side], beyond, guess)
     return guess
-
-
-def _inside(problem: Problem, point: Iterate) -> Vector:
-    """A value strictly between the bounds."""
-    middle = problem.lb / 2 + problem.ub / 2
-    one_sided = problem.signed_sum(
-        jnp.where(problem.bounded, problem.sign * problem.bounds + point.gap, 0.0)
-    )
-    return jnp.where(jnp.isfinite(middle), middle, one_sided)

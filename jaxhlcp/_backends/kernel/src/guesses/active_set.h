@@ -274,8 +274,7 @@ class ActiveSet {
       Pack where;
       const Pack to_ends = StepsToEnds(sign, where);
       const Entry to_end = -L::EntryMax(-to_ends), own = Min(to_limit, to_price);
-      const Flag clear = dependent | (square > settings_.active_set_nearly_dependent);
-      const Flag possible = clear & (Min(own, to_end) < kInf);
+      const Flag possible = Min(own, to_end) < kInf;
       blocked_ = blocked_ | (on & dependent & !possible);
       alive_ = alive_ & !(on & !possible);
       on = on & possible;

@@ -239,8 +239,7 @@ class Arc {
       if (!open) continue;
       least = L::Least(least);
       total = L::Sum(total);
-      const T lag = T(p_.settings.lag), wide = T(p_.settings.neighbourhood);
-      const T share = std::max(wide * theta, T(p_.settings.least_neighbourhood));
+      const T lag = T(p_.settings.lag), share = T(p_.settings.neighbourhood) * theta;
       const Pack ceiling = p_.smoothed ? L::All(lag) : mu * std::min(T(1), lag * (1 - theta));
       const Mask allowed =
           wanting & (least > 0) & (total <= count_ * ceiling) & (least * count_ >= share * total);

@@ -62,15 +62,13 @@ void Follow(Progress<L, Structure>& progress, Arc<L, Structure>& arc,
     }
     const Mask stalled = outgrown | (short_steps >= T(settings.stall_steps));
 
-    // The loop checks every iterate, and the kernel saves that work until μ or ν is small. Under
-    // smoothing no vertex steps follow, so `late` then only decides when the checks begin. A
-    // smoothed problem can be done while μ is still large, so there μ is measured against its
-    // start, ρ².
+    // The iterates are checked once μ or ν is small. Under smoothing no vertex steps follow, so
+    // `late` then only decides when the checks begin. A smoothed problem can be done while μ is
+    // still large, so there μ is measured against its start, ρ².
     const Mask late = arc.mu < T(settings.small_mu) * (p.smoothed ? rho * rho : L::All(1));
     const Mask ending = stalled | (progress.steps >= T(settings.max_steps));
     if (const Mask checked = on & (late | ending | (nu < T(settings.small_mu))); L::Any(checked)) {
       arc.AsPoint([&](const Vector& x, const Vector& s) { progress.Propose(checked, x, s); });
-      progress.CountConverged(checked & (nu < T(settings.path_end)));
     }
     progress.StopOnRay(arc.x());
     if constexpr (Structure::kQp && !Structure::kDense) {
