@@ -5,11 +5,16 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from jaxhlcp._bridges.program import Terms
+from jaxhlcp._bridges.program import Rotation, Terms
 from jaxhlcp._matrices.pattern import Pattern
 from jaxhlcp._matrices.sparse import Sparse
+
+# The largest |log₂ λ|. A limit far beyond 1e14 often stands for no limit, and with a full rotation
+# its slack cone stalls the solver.
+_MAX_POWER = 24
 
 
 class Affine:
@@ -51,3 +56,26 @@ class Affine:
         if self._pattern is None:
             return data.reshape(*batch, *self._shape)
         return Sparse.tree_unflatten(self._pattern, (data,))
+
+
+class RotatedTerms:
+    """The part of θ that holds the terms of a `Rotation`, each multiplied by its λ or 1/λ."""
+
+    def __init__(self, rotation: Rotation, starts: Sequence[int]) -> None:
+        self._maps = [Affine(rotation[k], starts) for k in ("terms", "numerators", "denominators")]
+        self._term_sides, self._size_sides = rotation["term_sides"], rotation["size_sides"]
+
+    def __call__(
+        self, values: Sequence[Float[Array, "*batch _"]], dtype: Any
+    ) -> Float[Array, "*batch terms"]:
+        terms, *parts = (jnp.asarray(each(values, dtype)) for each in self._maps)
+        # The user's variables do not depend on λ, so λ needs no derivative.
+        above, below = jnp.broadcast_arrays(*(jnp.log2(abs(lax.stop_gradient(v))) for v in parts))
+        sizes = jnp.full((*above.shape[:-1], self._size_sides.max() + 1), jnp.inf, dtype)
+        sizes = sizes.at[..., self._size_sides].min(above - below)
+        # λ is a power of two, which rounds nothing. It is 1 if a size is zero or not finite.
+        powers = jnp.round((sizes[..., 1::2] - sizes[..., ::2]) / 2)
+        powers = jnp.where(jnp.isfinite(powers), powers, 0)
+        powers = powers.clip(-_MAX_POWER, _MAX_POWER).astype(np.int32)
+        powers = jnp.stack([powers, -powers], -1).reshape(sizes.shape)[..., self._term_sides]
+        return jnp.multiply(*jnp.broadcast_arrays(terms, jnp.ldexp(jnp.ones((), dtype), powers)))

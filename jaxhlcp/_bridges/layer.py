@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxhlcp._bridges.affine import Affine
+from jaxhlcp._bridges.affine import Affine, RotatedTerms
 from jaxhlcp._bridges.program import Output, Parameter, Program
 from jaxhlcp._forms import inputs
 from jaxhlcp._forms.conic import solve_conic
@@ -25,7 +25,8 @@ class Layer:
     def __init__(self, program: Program) -> None:
         self._program, self._parameters = program, program["parameters"]
         self._maps = {name: Affine(t, program["starts"]) for name, t in program["arrays"].items()}
-        cones = program["cones"]
+        cones, rotation = program["cones"], program.get("rotation")
+        self._rotated = rotation and RotatedTerms(rotation, program["starts"])
         self.solver = solve_qp if cones is None else solve_conic
         self._fixed = {} if cones is None else {"P": None, "cones": cones}
         self._before, self._after = jax.jit(self._arguments), jax.jit(self._results)
@@ -66,6 +67,8 @@ class Layer:
             entries, allowed = _entries(parameter, value, dtype)
             valid &= jnp.broadcast_to(allowed, batch)
             flat.append(entries)
+        if self._rotated:
+            flat.append(self._rotated(flat, dtype))
         arrays: dict[str, Any] = {name: each(flat, dtype) for name, each in self._maps.items()}
         # A value that is not allowed puts NaN into q, which gives its problem INVALID_INPUT.
         q = jnp.broadcast_to(arrays["q"], (*batch, arrays["q"].shape[-1]))

@@ -6,7 +6,7 @@ The variables and multipliers that remain keep their values, so nothing has to b
 With smoothing, the barrier is that of the rows that remain.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -33,6 +33,12 @@ class Entries(NamedTuple):
     def select(self, chosen: Bool[np.ndarray, " terms"]) -> "Entries":
         """Some of the terms."""
         return Entries(*(each[chosen] for each in self))
+
+
+def constant_vector(values: Float[np.ndarray, " n"]) -> Entries:
+    """A constant vector, as a matrix of one column."""
+    n = len(values)
+    return Entries(np.arange(n), np.zeros(n, int), np.full(n, -1), values)
 
 
 class Presolved(NamedTuple):
@@ -109,10 +115,17 @@ def _substituted(entries: Entries, pivots: Entries, rows: int, n: int) -> Entrie
     which = pivot_of[cleared.column]
     ratios = cleared.value / pivots.value[which], (cleared.row, pivots.row[which])
     multipliers = scipy.sparse.csr_array(ratios, (rows, rows))
+    return combined(scipy.sparse.eye_array(rows, format="csr") - multipliers, entries, n)
+
+
+def combined(weights: Any, entries: Entries, n: int) -> Entries:
+    """The product of a constant sparse matrix and [C d]."""
     # Each pair of a column and a source is a column here, so the parameters stay symbolic.
     pairs, slots = np.unique((entries.source + 1) * (n + 1) + entries.column, return_inverse=True)
-    matrix = scipy.sparse.csr_array((entries.value, (entries.row, slots)), (rows, len(pairs)))
-    result = (matrix - multipliers @ matrix).tocoo()
+    shape = weights.shape[1], len(pairs)
+    result = (
+        weights @ scipy.sparse.csr_array((entries.value, (entries.row, slots)), shape)
+    ).tocoo()
     source, column = np.divmod(pairs[result.coords[1]], n + 1)
     return Entries(result.coords[0].astype(np.int64), column, source - 1, result.data)
 

@@ -3,10 +3,11 @@
 `reduction` writes it from a CVXPY problem, and `layer` evaluates it. It holds only dictionaries,
 arrays and `Cones`, so its pickle names no private class and loads without CVXPY.
 
-The vector θ lists the entries of the parameters, one after the other, and ends with θ[−1] = 1.
+The vector θ lists the entries of the parameters, one after the other, then the terms of the
+`Rotation` if there is one, and ends with θ[−1] = 1.
 """
 
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 import numpy as np
 from jaxtyping import Float, Int, Num
@@ -51,15 +52,30 @@ class Output(TypedDict):
     indices: Num[np.ndarray[Any, Any], "..."]
 
 
+class Rotation(TypedDict):
+    """The cones (λu + v/λ, λu − v/λ, …). Sides 2k and 2k + 1 are the u and v of cone k.
+
+    Each of the `terms` enters θ with the factor of a side, which is λ for u and 1/λ for v. The size
+    of a side is the least of its quotients |numerator/denominator|.
+    """
+
+    terms: Terms
+    term_sides: Int[np.ndarray, " terms"]
+    numerators: Terms
+    denominators: Terms
+    size_sides: Int[np.ndarray, " sizes"]
+
+
 class Program(TypedDict):
     """The reduced problem, and the maps to and from it.
 
     Attributes:
-        starts: Where each parameter begins in θ.
+        starts: Where each parameter begins in θ, and then where the rotation's terms do.
         arrays: The arguments of the solver, and the objective's `constant`.
         cones: `None` for a QP or LP.
         sense: −1 if the user maximizes, and otherwise 1.
         geometric: Whether x and the objective are the logarithms of the user's.
+        rotation: `None` if no cone is rotated. Older pickles lack it.
     """
 
     parameters: list[Parameter]
@@ -69,3 +85,4 @@ class Program(TypedDict):
     outputs: list[Output]
     sense: int
     geometric: bool
+    rotation: NotRequired[Rotation | None]

@@ -22,8 +22,9 @@ from cvxpy.utilities.scopes import quad_form_dpp_scope
 from jaxtyping import Bool, Float, Int
 
 from jaxhlcp._base.arguments import boolean
-from jaxhlcp._bridges.presolve import Entries, presolve
-from jaxhlcp._bridges.program import Output, Parameter, Program, Terms
+from jaxhlcp._bridges.presolve import Entries, constant_vector, presolve
+from jaxhlcp._bridges.program import Output, Parameter, Program, Rotation, Terms
+from jaxhlcp._bridges.rotation import Rotated, rotated
 from jaxhlcp._config.cones import Cones
 
 # For a QP, the dense solver is faster up to this many variables, or from this fraction of nonzero
@@ -59,7 +60,8 @@ def reduce(
     reduced = _reduced(problem, gp, canon_backend)
     described, starts, sources = _parameters(reduced, parameters)
     found = _primal_outputs(reduced, problem) | _dual_outputs(reduced, problem, variables)
-    arrays, cones, outputs = _arrays(reduced.program, sources, [found[v.id] for v in variables])
+    asked = [found[v.id] for v in variables]
+    arrays, cones, outputs, rotation = _arrays(reduced.program, sources, starts[-1], asked)
     return Program(
         parameters=described,
         starts=starts,
@@ -68,6 +70,7 @@ def reduce(
         outputs=outputs,
         sense=-1 if isinstance(problem.objective, cp.Maximize) else 1,
         geometric=bool(gp),
+        rotation=rotation,
     )
 
 
@@ -153,7 +156,7 @@ def _reduced(problem: Any, gp: bool, canon_backend: str | None) -> _Reduced:
 def _parameters(
     reduced: _Reduced, parameters: Sequence[Any]
 ) -> tuple[list[Parameter], list[int], Int[np.ndarray, " columns"]]:
-    """The parameters, their starts in θ, and the entry of θ for each column of CVXPY's tensors.
+    """The parameters, their starts and end in θ, and its entry for each column of CVXPY's tensors.
 
     CVXPY's maps of parameters only rearrange entries, apart from the logarithm of a geometric
     program. Applying them to the numbers of the entries therefore tells where each one goes.
@@ -186,7 +189,7 @@ def _parameters(
             )
         )
         starts.append(starts[-1] + parameter.size * (1 + (logarithms or parameter.is_complex())))
-    return described, starts[:-1], sources
+    return described, starts, sources
 
 
 def _flat_bound(bound: Any, absent: float) -> Float[np.ndarray, " entries"]:
@@ -250,18 +253,19 @@ def _entries(tensor: Any, rows: int, sources: Int[np.ndarray, " columns"]) -> En
 
 
 def _arrays(
-    program: Any, sources: Int[np.ndarray, " columns"], outputs: list[Output]
-) -> tuple[dict[str, Terms], Cones | None, list[Output]]:
-    """The arguments of the solver, its cones, and the outputs in the numbering of its solution.
+    program: Any, sources: Int[np.ndarray, " columns"], end: int, outputs: list[Output]
+) -> tuple[dict[str, Terms], Cones | None, list[Output], Rotation | None]:
+    """The solver's arguments and cones, the outputs in its numbering, and the cones' rotation.
 
     CVXPY has Cx + d = 0 in the first rows and Cx + d in the cones in the rest, so (A, b) and (G, h)
-    are the two blocks of rows of (−C, d). Its q is followed by the objective's constant.
+    are the two blocks of rows of (−C, d). Its q is followed by the objective's constant. The
+    parameters' part of θ stops at `end`.
     """
     n, rows, sizes = program.x.size, program.constr_size, program.cone_dims
     P, q = _entries(program.P, n, sources), _entries(program.q, n + 1, sources)
     C, arrays, cones = _entries(program.A, rows, sources), {}, None
     in_x, in_A = np.ones(n, bool), np.arange(rows) < sizes.zero
-    in_G = ~in_A
+    in_G, rotation = ~in_A, None
     if sizes.soc or sizes.exp:
         cones = Cones(int(sizes.nonneg), tuple(map(int, sizes.soc)), int(sizes.exp))
         kept_rows = np.append(in_A[in_A], _is_read(outputs, "z", rows - sizes.zero))
@@ -269,12 +273,14 @@ def _arrays(
             np.arange(n), np.r_[P.row, P.column, q.row]
         )
         C, remain, in_x, lb, ub = presolve(C, sizes.zero, cones, kept_rows, kept_columns)
+        lower, upper = constant_vector(lb), constant_vector(ub)
+        if turned := rotated(C, lb, ub, cones, kept_rows, kept_columns, end):
+            C, upper, rotation = turned.entries, turned.upper, _rotation(turned)
         in_G &= remain
         cones = dataclasses.replace(cones, nonnegative=cones.nonnegative - int((~remain).sum()))
-        for name, bound, absent in ("lb", lb, -np.inf), ("ub", ub, np.inf):
-            if (bound != absent).any():
-                entries = Entries(np.arange(n), np.zeros(n, int), np.full(n, -1), bound)
-                arrays[name] = _block(entries, in_x)
+        for name, bound, absent in ("lb", lower, -np.inf), ("ub", upper, np.inf):
+            if (bound.value != absent).any():
+                arrays[name] = _block(bound, in_x)
     few = len(C.value) + len(P.value) < _DENSE_FRACTION * n * (n + rows)
     sparse = cones is not None or (n > _MAX_DENSE_VARIABLES and few)
     if cones is None or len(P.value):
@@ -285,7 +291,19 @@ def _arrays(
     for matrix, vector, chosen in ("G", "h", in_G), ("A", "b", in_A):
         arrays[matrix], arrays[vector] = _block(minus_C, chosen, in_x, sparse), _block(d, chosen)
     remaining = {"x": in_x, "y": in_A[: sizes.zero], "z": in_G[sizes.zero :]}
-    return arrays, cones, [_renumbered(each, remaining[each["field"]]) for each in outputs]
+    outputs = [_renumbered(each, remaining[each["field"]]) for each in outputs]
+    return arrays, cones, outputs, rotation
+
+
+def _rotation(turned: Rotated) -> Rotation:
+    sizes = np.ones(len(turned.size_sides), bool)
+    return Rotation(
+        terms=_block(turned.terms, np.ones(len(turned.term_sides), bool)),
+        term_sides=turned.term_sides.astype(np.int32),
+        numerators=_block(turned.numerators, sizes),
+        denominators=_block(turned.denominators, sizes),
+        size_sides=turned.size_sides.astype(np.int32),
+    )
 
 
 def _block(

@@ -177,6 +177,32 @@ def test_a_batch_of_projections_onto_balls(method, dtype):
     close(found[:2], [[0.6, 0.8], [3, 4]], 1e-8 if dtype is np.float64 else 1e-4)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("each", [False, True])
+def test_a_limit_on_squares_may_have_any_size(kernel, each, dtype):
+    """Projections onto balls, with a cone for each entry, or with one cone for all."""
+    x, v, r = cp.Variable(2), cp.Parameter(2), cp.Parameter()
+    inside = (cp.sum(cp.square(x)) if each else cp.sum_squares(x)) <= r
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - v)), [inside])
+    function = layer(problem, [v, r], [x, *inside.dual_variables])
+
+    def first(v, r):
+        (found, price), sol = function(v, r)
+        return found[:, 0].sum(), (found, price, sol.success)
+
+    radius = np.logspace(-4, 4, 5, dtype=dtype)[:, None]
+    given = dtype(radius * [3, 4]), dtype(radius[:, 0] ** 2)
+    (by_v, by_r), (found, price, success) = jax.grad(first, (0, 1), has_aux=True)(*given)
+    assert success.all()
+    scaled = np.c_[found / radius, price, by_v, by_r[:, None] * radius]
+    expected = np.tile([0.6, 0.8, 4, 0.128, -0.096, 0.3], (5, 1))
+    close(scaled, expected, 1e-8 if dtype is np.float64 else 1e-4)
+    # A constant limit becomes a bound, which must be scaled with its variable.
+    fixed = cp.Problem(problem.objective, [inside.args[0] <= 1e8])
+    (found,), _ = layer(fixed, [v], [x])(given[0][-1])
+    close(found / 1e4, [0.6, 0.8], 1e-8 if dtype is np.float64 else 1e-4)
+
+
 def test_the_cone_program_is_compact_and_shares_its_matrices(monkeypatch):
     x, v, calls = cp.Variable(3), cp.Parameter(3), []
 
