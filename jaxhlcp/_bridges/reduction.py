@@ -123,6 +123,9 @@ def _check_subset(given: Sequence[Any], known: Sequence[Any], name: str) -> None
 
 def _reduced(problem: Any, gp: bool, canon_backend: str | None) -> _Reduced:
     """The QP that CVXPY would give to OSQP or, if there is none, the program for Clarabel."""
+    # This back end makes no tensors. CVXPY 1.10 also chooses it for a problem without parameters.
+    if canon_backend == "DIFFENGINE" or not (canon_backend or problem.parameters()):
+        canon_backend = "SCIPY"
 
     def for_solver(solver: str) -> _Reduced:
         # The copy keeps the user's problem from caching this reduction.
