@@ -24,7 +24,7 @@ class Stage(enum.IntEnum):
     LAST_VERTEX_STEPS = 8
     # The second pass's own solve of a QP.
     SECOND_PASS = 9
-    # An auxiliary LP of the second pass, which gave a ray.
+    # A task of the second pass that gave a ray, which is mostly an auxiliary LP.
     AUXILIARY_LP = 10
     # Vertex steps after Lemke's method.
     LEMKE = 11

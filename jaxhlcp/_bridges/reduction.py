@@ -123,7 +123,7 @@ def _check_subset(given: Sequence[Any], known: Sequence[Any], name: str) -> None
 
 def _reduced(problem: Any, gp: bool, canon_backend: str | None) -> _Reduced:
     """The QP that CVXPY would give to OSQP or, if there is none, the program for Clarabel."""
-    # This back end makes no tensors. CVXPY 1.10 also chooses it for a problem without parameters.
+    # CVXPY's DIFFENGINE makes no tensors. From 1.10 on it is the default without parameters.
     if canon_backend == "DIFFENGINE" or not (canon_backend or problem.parameters()):
         canon_backend = "SCIPY"
 

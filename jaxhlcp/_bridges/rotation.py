@@ -6,9 +6,9 @@ rows or columns helps. The cone (λu + v/λ, λu − v/λ, 2x) is the same set w
 λ = √(v/u) makes its sides equal. Only the multipliers of those two rows change.
 
 A side has a known size if it holds no variable. It also has one if it is ct, where t has no cost
-and otherwise stands only in rows Σ aⱼtⱼ ≤ r of such variables. Then its size is the least cr/a,
-since the cone has no multiplier unless one of those rows is active. The new program's variable is
-λt in u, or t/λ in v, which has the size of x, and not that of its square.
+and otherwise stands only in rows Σ aⱼtⱼ ≤ r of such variables. The cone matters only when one of
+those rows is active, and ct is then at most the least cr/a, which is taken as its size. The new
+program's variable is λt in u, or t/λ in v, which has the size of x, and not that of its square.
 """
 
 from typing import NamedTuple
@@ -77,7 +77,8 @@ def rotated(
     side_of[n] = -1
     rest = entries.select(~np.isin(entries.row, pairs))
 
-    # A side's constant and the bound on its t take its factor, and each a takes that of the other.
+    # With λt for t, the constant of u and the bound on t are multiplied by λ, and each a by 1/λ.
+    # For v, the two factors change places.
     factors = np.where(sides.column == n, numbered.row, -1), side_of[:n], side_of[rest.column] ^ 1
     every, factors = _joined(sides, constant_vector(ub), rest), np.concatenate(factors)
     scaled = (factors >= 0) & np.isfinite(every.value)

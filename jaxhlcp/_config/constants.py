@@ -50,9 +50,9 @@ class Constants:
     # The method goes on until the backward error is this share of `tol`. At the default `tol` that
     # is a few roundings, so that an ill-conditioned x is right as well.
     aim_share: float = _by_type(1e-5, 1e-1)
-    # The second pass aims lower, since a ray must be exact to a few roundings. This goes by the
-    # type of the data. Below their rounding, redundant constraints contradict each other or cut off
-    # the solution.
+    # The second pass aims lower, since a ray must be exact to a few roundings. But its share goes
+    # by the type of the data, whatever the arithmetic: below the data's rounding, redundant
+    # constraints contradict each other or cut off the solution.
     second_pass_aim_share: float = _by_type(1e-6, 1e-2)
     # A QP that is within `tol` but misses the aim by more than this factor gets the second pass.
     near_aim_factor: float = 8.0
@@ -157,10 +157,10 @@ class Constants:
 
     # Added to the diagonal of K, so that a singular vertex can be factored.
     regularization: float = _by_type(1e-11, 1e-6)
-    # In float64 that would resolve the rounding of float32 data, which makes redundant constraints
-    # independent. So the loop's second pass tries this first on such a QP.
+    # Float64's `regularization` is below the rounding of float32 data, which makes redundant
+    # constraints independent. So the loop's second pass tries this one first on such a QP.
     coarse_regularization: float = 1e-7
-    # The usual one for derivatives, where rounding in a null space is magnified by eps over this.
+    # That for derivatives, where rounding in a null space is magnified by eps over this.
     derivative_regularization: float = _by_type(1e-10, 1e-5)
     # Where those hide a true direction, a few roundings are added instead. Nearly parallel
     # constraints enter with their angle squared, so multipliers get far less, though above eps².
@@ -233,7 +233,10 @@ class Constants:
     # The kernel makes no further start for an infeasible QP's point of least violation, once its LP
     # has this relative residual. The status does not depend on that point.
     least_violation_residual: float = 1e-5
-    # Below this ν the path holds no more information, and the start has stalled.
+    # Below this ν most paths are at their end. That stops a smoothed problem whose aim is out of
+    # reach, since it takes no vertex steps.
+    path_end: float = _by_type(1e-16, 1e-9)
+    # Below this one the path holds no more information, and the start has stalled.
     least_nu: float = _by_type(1e-32, 1e-16)
 
     # Vertex steps.

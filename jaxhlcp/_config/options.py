@@ -30,7 +30,7 @@ class Options:
     throw_later: bool = False
     # Whether a derivative will read the result's scaling.
     differentiated: bool = False
-    # Whether these are the options of the second pass.
+    # Whether the aim is that of the second pass.
     in_second_pass: bool = False
 
     @property

@@ -51,8 +51,8 @@ class Pass(NamedTuple):
     convex: Flag | None = None
     # The point of a QP from which to take the scaling, or zero.
     earlier: Vector | None = None
-    # Tests x for a ray of another problem, and is told where the run would go on. A run ends as
-    # `INFEASIBLE` with the first certificate.
+    # Tests x for a ray of another problem. Its second argument marks the problems that are still
+    # running. A run ends as `INFEASIBLE` with the first certificate.
     certify: Callable[[Vector, Flag], tuple[Flag, Vector]] | None = None
 
 

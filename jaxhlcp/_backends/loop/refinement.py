@@ -30,11 +30,11 @@ class _Round(NamedTuple):
 
 
 def refine(
-    posed: Posed, scaling: Scaling, point: Point, which: Flag, deep: Flag, tol: float
+    posed: Posed, scaling: Scaling, point: Point, which: Flag, allow_minimal: Flag, tol: float
 ) -> tuple[Checked, Count]:
     """Refine `which` of the points until they are solved, and count the factorizations.
 
-    The `deep` ones get the minimal regularization after the first round.
+    With `allow_minimal`, the rounds after the first have the minimal regularization.
     """
     data, _, loads = posed
     law, constants, smoothing = data.law, data.constants, data.smoothing
@@ -47,7 +47,7 @@ def refine(
         linear = law.linearize(System(Q, data.R, scale), no_change[2], at)
         pencil, base = Pencil(linear.system, linear.w), base_residual(data, old.point)
         if data.linear_solver is None:
-            minimal = deep & (old.factorizations > 0)
+            minimal = allow_minimal & (old.factorizations > 0)
             inverse = newton_matrix.factor(pencil, constants.regularization, minimal)
             # Widened data have no singular value near δ, unless it is rounding.
             passes = 2 if data.rounded_to else constants.refinement_passes

@@ -1,9 +1,8 @@
 """What is done for the problems that the first pass has not solved well.
 
-A problem's point is refined first. If that does not solve it, it goes through the `Task`s: an
-auxiliary LP looks for a Farkas ray, and a QP is solved again with the augmented system, and then
-searched for a direction of unbounded descent. Each new point is refined in its turn. All this work
-shares one queue, and the components and loads that the first pass has found.
+A problem's point is refined first. If that does not solve it, it goes through the `Task`s, which
+look for a ray and solve a QP again with the augmented system. Each new point is refined in its
+turn. All this work shares one queue, and the components and loads that the first pass has found.
 
 For float32 data all this is done in float64, if the device has that type. A problem that is not a
 QP then repeats the first pass, from its float32 point, before the `Task`s.
@@ -122,10 +121,11 @@ def _in_float64(work: _Work) -> _Work:
 
 def _refine(options: Options, old: Leftover, posed: Posed, due: Flag) -> Leftover:
     result = old.result
-    # The minimal regularization resolves the rounding of float32 data. A QP may have redundant
-    # constraints, and so gets it only after it has been solved again without success.
-    deep = (old.task > int(Task.RESCALED)) | (posed.data.rounded_to is None or old.nearest is None)
-    checked, count = refine(posed, result.scaling, (result.x, result.s), due, deep, options.tol)
+    # The minimal regularization would treat the rounding of float32 data as real. A QP may have
+    # redundant constraints, and so gets it only after it has been solved again without success.
+    guarded = posed.data.rounded_to is not None and old.nearest is not None
+    point, allow_minimal = (result.x, result.s), (old.task > int(Task.ORIGINAL)) | (not guarded)
+    checked, count = refine(posed, result.scaling, point, due, allow_minimal, options.tol)
     solved, status = checked.residual <= options.tol, jnp.full_like(count, Status.SOLVED)
     refined = result._replace(x=checked.x, s=checked.s, residual=checked.residual, status=status)
     result = select(solved, refined, result)._replace(factorizations=result.factorizations + count)

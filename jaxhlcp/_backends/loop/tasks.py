@@ -37,7 +37,8 @@ class Leftover(NamedTuple):
     # Whether the result's point has yet to be refined, and what comes after that.
     unrefined: Flag
     task: Count
-    # For a QP, the x and s that violate its constraints least, and their residual in those alone.
+    # For a QP, the x and s that violate its constraints least, and their residual. That of a
+    # feasible point counts the constraints alone.
     nearest: _Nearest | None
 
 
@@ -59,7 +60,10 @@ def solve_task(options: Options, old: Leftover, posed: Posed, due: Flag) -> Left
 
 
 def _seeks_descent(task: Count) -> Flag:
-    """The iterates of an unbounded QP mostly grow along a ray, which spares the descent LP."""
+    """Whether the task's x is tested as a direction of descent.
+
+    An unbounded QP's own iterates mostly become one, and that spares the descent LP.
+    """
     return is_original(task) | (task == int(Task.DESCENT))
 
 
@@ -69,30 +73,32 @@ def _run(options: Options, old: Leftover, posed: Posed, due: Flag) -> tuple[Resu
     The status is `INFEASIBLE` for a ray of either kind.
     """
     (result, _, task, nearest), data, constants = old, posed.data, posed.data.constants
-    again, least = is_original(task), task == int(Task.LEAST_VIOLATION)
+    itself, least = is_original(task), task == int(Task.LEAST_VIOLATION)
     problem, descent = Problem.scaled(data, result.scaling), _seeks_descent(task)
     M, box, original = pose(problem.system, problem.box, task, _prices(posed))
-    smoothing = earlier = None
+    smoothing = earlier = rounded_to = None
     if nearest is not None:
-        smoothing = None if data.smoothing is None else jnp.where(again, data.smoothing, 0.0)
+        rounded_to = data.rounded_to
+        smoothing = None if data.smoothing is None else jnp.where(itself, data.smoothing, 0.0)
         earlier = jnp.where((task == int(Task.RESCALED))[:, None], result.x, 0.0)
         earlier = jnp.pad(earlier, ((0, 0), (0, box.b.shape[1] - earlier.shape[1])))
     # Without `after`, XLA hoists a lone problem's set-up out of the loop, and computes it even if
     # no problem needs the second pass.
     b, law = after(task, box.b), Bounds(box.lb, box.ub, two_sided=True)
-    auxiliary = Data(M, MinusIdentity(), b, law, smoothing, data.rounded_to)
+    auxiliary = Data(M, MinusIdentity(), b, law, smoothing, rounded_to)
     auxiliary = Posed.of(auxiliary, components_of(posed.analysis.components, problem.system))
 
     def look_for_ray(x: Vector, running: Flag) -> tuple[Flag, Vector]:
-        y = select(again | least, x[:, original] / result.scaling.row, x[:, original])
+        y = select(itself | least, x[:, original] / result.scaling.row, x[:, original])
         is_ray, certificate = certify(problem, posed.loads, y, descent)
         # A direction of descent proves nothing without a feasible point.
         is_ray &= nearest is None or ~descent | (nearest[2] <= options.tol)
+        # The LP of least violation also gives x, so it runs to its end before its ray counts.
         return is_ray & ~(least & running), certificate
 
     plan, coarse = constants.second_pass_starts, None
-    if data.rounded_to is not None and nearest is not None:
-        plan, coarse = (plan[0], *plan), again
+    if rounded_to is not None:
+        plan, coarse = (plan[0], *plan), itself
     algorithm = PathAndVertices(plan, second=True, coarse=coarse)
     this_pass = driver.Pass(algorithm, earlier=earlier, certify=look_for_ray)
     strict = options.for_second_pass(constants)
@@ -120,17 +126,20 @@ def _after_task_of_qp(
     """Check the point that was `found`: an LP's for feasibility, and the QP's for optimality."""
     (result, _, task, nearest), data, tol = old, posed.data, options.tol
     primal = cast(Mask, data.primal)
-    again, least = is_original(task), task == int(Task.LEAST_VIOLATION)
+    itself, least = is_original(task), task == int(Task.LEAST_VIOLATION)
     proven = found.status == int(Status.INFEASIBLE)
-    x = select(again | least, found.x, found.x * result.scaling.x)
-    x = jnp.where(again[:, None] | primal, x, 0.0)
+    x = select(itself | least, found.x, found.x * result.scaling.x)
+    x = jnp.where(itself[:, None] | primal, x, 0.0)
     if data.smoothing is not None:
-        data = dataclasses.replace(data, smoothing=jnp.where(again, data.smoothing, 0.0))
+        data = dataclasses.replace(data, smoothing=jnp.where(itself, data.smoothing, 0.0))
     # A soft row has a finite price, and does not have to be met.
     hard = ~primal & (data.box.ub == jnp.inf)
-    new = check(data, posed.loads, (x, x), tol, again[:, None] | hard)
-    nearer = least | ((task == int(Task.PHASE_ONE)) & ~proven & (new.residual <= tol))
-    x, s, residual = nearest = select(nearer, (new.x, new.s, new.residual), cast(_Nearest, nearest))
+    new = check(data, posed.loads, (x, x), tol)
+    violation = check(data, posed.loads, (x, x), tol, hard).residual
+    meets = (violation <= tol) & ~proven
+    of_lp = new.x, new.s, jnp.where(meets, violation, new.residual)
+    replaces = least | ((task == int(Task.PHASE_ONE)) & meets)
+    x, s, residual = nearest = select(replaces, of_lp, cast(_Nearest, nearest))
     feasible = residual <= tol
 
     # Among hundreds of points of a barely infeasible problem, one may pass by chance. So without a
@@ -138,7 +147,7 @@ def _after_task_of_qp(
     # yet to be refined.
     strict = options.for_second_pass(data.constants)
     trusted = feasible | (merit <= strict.aim(data.constants)) | (merit == strict.tol)
-    better = again & ~proven & trusted & (new.merit <= jnp.maximum(result.residual, tol))
+    better = itself & ~proven & trusted & (new.merit <= jnp.maximum(result.residual, tol))
     # With `record`, the first pass has used the augmented system already, and its point stays.
     better &= (~result.solved | (new.residual <= tol)) & (not options.record)
     solved_again = found._replace(
@@ -152,7 +161,7 @@ def _after_task_of_qp(
     )
     result = select(better, solved_again, result)
     result = select(proven, result._replace(x=x, s=s, residual=residual), result)
-    next_task = jnp.where(least & feasible, int(Task.RESCALED), task + 1)
-    hopeless = (next_task == int(Task.DESCENT)) & ~feasible
-    next_task = jnp.where(proven | result.solved | hopeless, DONE, next_task)
-    return Leftover(result, better & ~result.solved, next_task, nearest)
+    next_task = jnp.where(least & (residual <= strict.tol), int(Task.RESCALED), task + 1)
+    settled, last_try = proven | result.solved, task == int(Task.ORIGINAL)
+    next_task = jnp.where(settled | (last_try & ~feasible), DONE, next_task)
+    return Leftover(result, (better | last_try) & ~settled, next_task, nearest)

@@ -25,7 +25,7 @@
   X(sparse_replacement_pivot) X(sparse_breakdown) X(sparse_regularization_growth) \
   X(sparse_most_regularization) X(sparse_lu_most_work) X(sparse_lu_work_ratio) \
   /* The central path. */ \
-  X(neighbourhood) X(lag) X(least_nu) X(largest_hint) \
+  X(neighbourhood) X(lag) X(path_end) X(least_nu) X(largest_hint) \
   X(stall_steps) X(short_step) X(slow_step) X(outgrown) X(outgrown_growth) \
   X(sparse_slow_step) X(suspicion) X(least_violation_residual) \
   /* Vertex steps. */ \

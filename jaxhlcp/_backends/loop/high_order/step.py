@@ -41,8 +41,8 @@ class PathAndVertices(Algorithm):
     plan: path.Starts
     screens: bool = False
     second: bool = False
-    # If this is given, the plan's first start has the `coarse_regularization`, and only these
-    # problems make it.
+    # The marked problems make the plan's first start, and with the `coarse_regularization`. The
+    # others skip it. With `None`, it is a start like the others.
     coarse: Flag | None = None
 
     def start(
@@ -119,7 +119,7 @@ class PathAndVertices(Algorithm):
             x=x,
             begins=~search.on | last | (request.factorizations == 0),
             ends=~next_search.on | last,
-            converged=search.on & exact,
+            converged=jnp.where(search.on, exact, old.nu < problem.constants.path_end),
             status=jnp.where(given_up, jnp.int32(Status.STALLED), RUNNING),
             entry=entry,
             due=due,

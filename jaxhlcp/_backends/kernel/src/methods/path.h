@@ -69,6 +69,7 @@ void Follow(Progress<L, Structure>& progress, Arc<L, Structure>& arc,
     const Mask ending = stalled | (progress.steps >= T(settings.max_steps));
     if (const Mask checked = on & (late | ending | (nu < T(settings.small_mu))); L::Any(checked)) {
       arc.AsPoint([&](const Vector& x, const Vector& s) { progress.Propose(checked, x, s); });
+      progress.CountConverged(checked & (nu < T(settings.path_end)));
     }
     progress.StopOnRay(arc.x());
     if constexpr (Structure::kQp && !Structure::kDense) {

@@ -2,7 +2,7 @@
 //
 // Its point is refined. If that does not solve it, an auxiliary LP looks for a Farkas ray. Then an
 // LCP gets Lemke's method, and a QP gets other scalings and starts, and the search for a direction
-// of unbounded descent. The Python counterpart is _backends/loop/second_pass.py.
+// of unbounded descent. The Python counterparts are second_pass.py and tasks.py in _backends/loop.
 #pragma once
 
 #include <vector>
