@@ -22,7 +22,7 @@ from jaxhlcp._batch.platforms import by_platform, deferred
 T = TypeVar("T")
 
 # The memory for the factors of a chunk on a CPU. With the matrices, they fit a core's own cache.
-_CACHE_BYTES = 2**19
+_CACHE_BYTES = 2**18
 # With this many problems in a chunk, the fixed overhead of each XLA operation is negligible.
 _MAX_CPU_CHUNK = 128
 # While other problems are queued, a chunk stops early if restarting its unfinished problems costs
@@ -64,7 +64,10 @@ def in_chunks(
     bytes that one problem needs, from which a CPU chooses a chunk that fits its cache.
     """
     elsewhere = min(batch_size(results), most or batch_size(results))
-    on_cpu = max(1, min(elsewhere, _MAX_CPU_CHUNK, _CACHE_BYTES // max(each, 1)))
+    fitting = _CACHE_BYTES // max(each, 1)
+    # A batch that nearly fits is not worth compiling the queue for.
+    fitting = elsewhere if elsewhere <= 2 * fitting else fitting
+    on_cpu = max(1, min(elsewhere, _MAX_CPU_CHUNK, fitting))
 
     def with_chunk_size(chunk: int) -> Callable[[], T]:
         return lambda: deferred(

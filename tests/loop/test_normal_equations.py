@@ -1,4 +1,4 @@
-"""The two ways to solve with a QP's normal equations, of which a CPU otherwise takes only one."""
+"""The two ways to solve with a QP's normal equations, and the first pass as a GPU makes it."""
 
 import jax
 import numpy as np
@@ -14,24 +14,25 @@ from jaxhlcp._matrices.operator import MinusIdentity
 from jaxhlcp._matrices.pencil import Pencil, Scaling, System, Weights
 
 
-@pytest.mark.parametrize("inverted", [False, True])
-def test_a_solve_agrees_with_the_assembled_matrix(rng, inverted):
-    P, C = definite(rng, (3,), 4), rng.normal(size=(1, 7, 4))
-    d, w = rng.uniform(0.2, 0.8, (2, 3, 11))
+@pytest.mark.parametrize("on_cpu", [False, True])
+def test_a_solve_agrees_with_the_assembled_matrix(rng, on_cpu):
+    P, C = definite(rng, (3,), 9), rng.normal(size=(1, 7, 9))
+    d, w = rng.uniform(0.2, 0.8, (2, 3, 16))
     # One variable and one multiplier are held on their bounds.
-    w[:, [0, 5]] = 0
-    rhs = rng.normal(size=(3, 11))
+    w[:, [0, 10]] = 0
+    rhs = rng.normal(size=(3, 16))
 
     @jax.jit
     def solve(P, C, d, w, rhs):
-        Q = NormalEquations.of(KKT(Dense(P), Dense(C[:, :5]), Dense(C[:, 5:])), inverted)
+        Q = NormalEquations.of(KKT(Dense(P), Dense(C[:, :5]), Dense(C[:, 5:])), on_cpu)
         pencil = Pencil(System(Q, MinusIdentity(), Scaling(d / 4, 4 * d, 4 / d)), Weights(w, 1 - w))
+        assert Q.inverted != on_cpu
         u = Q.factor(pencil)(rhs)
         return u, pencil.times(u)
 
     u, product = solve(P, C, d, w, rhs)
     M = np.array([np.block([[each, C[0].T], [-C[0], np.zeros((7, 7))]]) for each in P])
-    K = d[:, :, None] * M * (d * w)[:, None] + (1 - w)[:, None] * np.eye(11)
+    K = d[:, :, None] * M * (d * w)[:, None] + (1 - w)[:, None] * np.eye(16)
     close(u, np.linalg.solve(K, rhs[..., None])[..., 0], 1e-10)
     close(product, rhs, 1e-10)
 

@@ -90,7 +90,7 @@ def _first(
     (posed, init), limit = given, None
     data = posed.data
     if normal:
-        Q = NormalEquations.of(cast(KKT, data.Q), inverted=not on_cpu)
+        Q = NormalEquations.of(cast(KKT, data.Q), on_cpu)
         posed = posed._replace(data=dataclasses.replace(data, Q=Q))
         limit = data.constants.normal_equations_steps
     this_pass = Pass(algorithm_for(data, options), limit, is_convex(data.Q))

@@ -18,6 +18,9 @@ from jaxhlcp._matrices.kkt.matrix import KKT
 from jaxhlcp._matrices.matrix import Inverse
 from jaxhlcp._matrices.pencil import Pencil
 
+# Up to this many variables, most of a substitution's time on a CPU goes to calling LAPACK.
+_FEW_VARIABLES = 8
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -26,17 +29,24 @@ class NormalEquations(KKT):
 
     upper: Dense
     C: Dense
-    # Whether to form Fᵀ = L⁻¹[I, Cᵀ]. That costs as much as the normal equations, but then a solve
-    # is two products with F, where it is otherwise four steps of which two are serial.
-    inverted: bool = dataclasses.field(metadata={"static": True})
+    on_cpu: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, kkt: KKT, inverted: bool) -> "NormalEquations":
+    def of(cls, kkt: KKT, on_cpu: bool) -> "NormalEquations":
         """Arrange a `prepared` matrix."""
         n, C = kkt.sizes[0], concatenate([kkt.G.data, kkt.A.data])
         P = jnp.zeros((1, n, n), C.dtype) if kkt.P is None else kkt.P.data
         upper = Dense(concatenate([P, C.mT], 2))
-        return cls(kkt.P, kkt.G, kkt.A, upper=upper, C=Dense(C), inverted=inverted)
+        return cls(kkt.P, kkt.G, kkt.A, upper=upper, C=Dense(C), on_cpu=on_cpu)
+
+    @property
+    def inverted(self) -> bool:
+        """Whether to form Fᵀ = L⁻¹[I, Cᵀ].
+
+        That costs as much as the normal equations, but then a solve is two products with F, where
+        it is otherwise four steps of which two are serial.
+        """
+        return not self.on_cpu or self.sizes[0] <= _FEW_VARIABLES
 
     def transpose(self) -> KKT:
         return KKT(self.P, self.G, self.A, sign=-1)

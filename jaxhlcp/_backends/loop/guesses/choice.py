@@ -14,7 +14,7 @@ def first_guess(problem: Problem) -> Vector | None:
     match system.Q:
         case Dense() if system.R.explicit:
             return projected_gradient.guess(system, box)
-        case NormalEquations(inverted=False):
+        case NormalEquations(on_cpu=True):
             # A GPU waits for its slowest problem, and in a large batch some guess is always wrong.
             return admm.guess(system.Q, system.scaling, box)
         case BandMatrix():
