@@ -6,6 +6,7 @@ import pytest
 from reference import close, complementary, definite, planted_box
 
 from jaxhlcp import HighOrder, Status, solve_lp, solve_qp
+from jaxhlcp._backends.kernel import attributes
 from jaxhlcp._backends.stage import Stage
 
 pytestmark = pytest.mark.usefixtures("kernel")
@@ -57,6 +58,25 @@ def test_solutions_and_both_modes_beside_nan(rng, sizes, shared, dtype, tol):
     by_q, by_h = jax.vjp(x_of, *point)[1](dq)
     close(by_q, kept * -np.matvec(Z, dq), 10 * tol)
     close(by_h, kept * np.vecmat(dq, Y), 10 * tol)
+
+
+@both_types
+def test_the_active_constraints_suffice_where_the_sizes_fill_no_registers(
+    rng, monkeypatch, dtype, tol
+):
+    """Without passes of refinement, the general solve could give no derivative."""
+    usual = attributes._for_this_call
+    monkeypatch.setattr(
+        attributes, "_for_this_call", lambda *given: usual(*given) | {"refinement_passes": 0}
+    )
+    given, _, P, C = planted(rng, 43, 19, 2, shared=True)
+    given = {name: array.astype(dtype) for name, array in given.items()}
+    dq = rng.normal(size=given["q"].shape).astype(dtype)
+    dq[0] = np.nan
+    pullback = jax.vjp(lambda q: solve_qp(**given | {"q": q}, method=NATIVE).x, given["q"])[1]
+    free = np.eye(43) - np.linalg.pinv(C) @ C
+    Z = np.linalg.pinv(free @ P @ free, hermitian=True, rtol=1e-10)
+    close(pullback(dq)[0][1:], -np.matvec(Z, dq)[1:], 10 * tol)
 
 
 @both_types

@@ -132,8 +132,10 @@ class LinearSolve {
     if (job_.s_scale) system_.Read(job_.s_scale, group, system_.scale.s);
     system_.Read(job_.wx, group, wx_);
     system_.Read(job_.ws, group, ws_);
-    // The padding gets ws = 1, which gives K a unit diagonal there.
-    for (int j = 0; j < packs_; ++j) ws_[j] += 1 - real_[j];
+    // The padding gets ws = 1, which gives K a unit diagonal there, and scales to divide by.
+    for (Vector* v : {&ws_, &system_.scale.row, &system_.scale.x}) {
+      for (int j = 0; j < packs_; ++j) (*v)[j] += 1 - real_[j];
+    }
     return fresh;
   }
 

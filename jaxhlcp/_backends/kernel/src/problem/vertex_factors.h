@@ -52,6 +52,8 @@ class VertexFactors {
       pending_[j] = active ? index : L::All(-1);
     }
     set_.Reset();
+    // The solve for an earlier problem may have left NaN in the padding.
+    Clear(row_);
     for (Entry column = NextBelow(L::kInf - Entry{}); L::Any(regular & (column >= 0));
          column = NextBelow(column)) {
       const Flag on = column >= 0;
