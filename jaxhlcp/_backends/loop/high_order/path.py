@@ -89,7 +89,7 @@ def advance(
 
 
 def restarted(problem: Problem, plan: Starts, path: Path, allowed: Flag) -> Path:
-    """Go to the next start wherever this one has stalled."""
+    """Go to the next start wherever this one has stalled. On a GPU, a branch would cost more."""
     stalled = allowed & (path.short_steps >= problem.constants.stall_steps)
     stalled, starts = decided((stalled, path.starts + 1))
     return select(stalled, start(problem, plan, starts), path)

@@ -145,6 +145,7 @@ def _solves(
     """The terms of the arc, and their sum with `base`, and the right-hand sides of the solves.
 
     Each solve starts from what the sum so far leaves of the equations, and so refines the last.
+    As a loop, they would cost a GPU far more operations, and would compile no faster.
     """
     point, searching = state.path.point, state.search.on
     products, mu = arc.excess(problem, point), state.path.mu
