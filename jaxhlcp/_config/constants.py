@@ -50,9 +50,9 @@ class Constants:
     # The method goes on until the backward error is this share of `tol`. At the default `tol` that
     # is a few roundings, so that an ill-conditioned x is right as well.
     aim_share: float = _by_type(1e-5, 1e-1)
-    # The second pass aims lower, since a ray must be exact to a few roundings. But its share goes
-    # by the type of the data, whatever the arithmetic: below the data's rounding, redundant
-    # constraints contradict each other or cut off the solution.
+    # The second pass aims lower, since a ray must be exact to a few roundings. For a QP itself, the
+    # share goes by the type of the data, whatever the arithmetic: below the data's rounding,
+    # redundant constraints contradict each other or cut off the solution.
     second_pass_aim_share: float = _by_type(1e-6, 1e-2)
     # A QP that is within `tol` but misses the aim by more than this factor gets the second pass.
     near_aim_factor: float = 8.0

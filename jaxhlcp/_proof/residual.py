@@ -48,7 +48,9 @@ class _Measures(NamedTuple):
     backward_error: Number
 
 
-def check(data: Data, loads: Loads, point: Point, tol: float, rows: Mask | None = None) -> Checked:
+def check(
+    data: Data, loads: Loads, point: Point, tol: Number | float, rows: Mask | None = None
+) -> Checked:
     """Move a point onto its law, and measure its residual. Only the marked `rows` count.
 
     A point is undecided if it fails only the second formula, and that by rounding. Only
@@ -124,7 +126,7 @@ def check_corrected(
     return Checked(x, s, relative, measures.backward_error)
 
 
-def verdict(residual: Number, tol: float, reason: Count, constants: Constants) -> Count:
+def verdict(residual: Number, tol: Number | float, reason: Count, constants: Constants) -> Count:
     """`SOLVED` where the residual allows it, and otherwise the `reason` why the method ended."""
     near = residual <= constants.nearly * tol
     reason = jnp.where(near & (reason == int(Status.STALLED)), int(Status.NEARLY_SOLVED), reason)

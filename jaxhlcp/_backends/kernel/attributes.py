@@ -78,12 +78,16 @@ def _settings(
 def _for_this_call(constants: Constants, size: int, options: Options) -> dict[str, float]:
     """The settings that depend on the options, or on the number of unknowns."""
     aim, second_pass = options.aim(constants), options.for_second_pass(constants)
+    exact = constants_for(constants.dtype)
+    of_lp = options.for_second_pass(exact)
     return {
         "tol": options.tol,
         "aim": aim,
         "near_aim": options.near_aim(constants),
         "second_pass_tol": second_pass.tol,
         "second_pass_aim": second_pass.aim(constants),
+        "lp_tol": of_lp.tol,
+        "lp_aim": of_lp.aim(exact),
         "max_steps": options.max_steps,
         "last_steps": constants.last_steps(size),
         "guess_steps": constants.guess_steps(size),

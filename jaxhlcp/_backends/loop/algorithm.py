@@ -3,7 +3,7 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
-from jaxhlcp._base.types import Count, Flag, Point, Vector
+from jaxhlcp._base.types import Count, Flag, Number, Point, Vector
 from jaxhlcp._problem.scaled import Problem
 from jaxhlcp._problem.solution import History
 
@@ -14,7 +14,7 @@ class Request(NamedTuple):
     # The problems that are still running. The results for the others are thrown away.
     active: Flag
     factorizations: Count
-    tol: float
+    tol: Number | float
     record: bool
 
 

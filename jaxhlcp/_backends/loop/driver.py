@@ -51,9 +51,12 @@ class Pass(NamedTuple):
     convex: Flag | None = None
     # The point of a QP from which to take the scaling, or zero.
     earlier: Vector | None = None
-    # Tests x for a ray of another problem. Its second argument marks the problems that are still
-    # running. A run ends as `INFEASIBLE` with the first certificate.
-    certify: Callable[[Vector, Flag], tuple[Flag, Vector]] | None = None
+    # Tests x for a ray of another problem. A run that finds one ends as `INFEASIBLE`: at once, or
+    # where it is marked `to_the_end`, when it would have ended anyway.
+    certify: Callable[[Vector], tuple[Flag, Vector]] | None = None
+    to_the_end: Flag | bool = False
+    # Each problem's own `tol` and aim, in the place of those of the options.
+    targets: tuple[Number, Number] | None = None
 
 
 class _Stepped(NamedTuple):
@@ -95,13 +98,13 @@ def run(
     x = jnp.where((status == RUNNING)[:, None] & jnp.isfinite(x), x * scaling.x, 0.0)
     zero, unknown = jnp.zeros_like(status), jnp.full_like(x[:, 0], jnp.inf)
     status = jnp.where(status == RUNNING, start_status, status)
-    ray = x if extra.certify is None else jax.eval_shape(extra.certify, x, turn.real)[1]
-    no_ray = jnp.zeros_like(ray)
+    no_ray = jnp.zeros_like(x if extra.certify is None else jax.eval_shape(extra.certify, x)[1])
     start = _Progress(Checked(x, jnp.zeros_like(x), unknown, unknown), status, zero, zero, no_ray)
+    targets = extra.targets or (options.tol, options.aim(data.constants))
     given, screens = (problem, init, status), extra.algorithm.screens
 
     def step(old: _Stepped, active: Flag) -> _Stepped:
-        request = Request(active, old.factorizations, options.tol, options.record)
+        request = Request(active, old.factorizations, targets[0], options.record)
         iterate, move = extra.algorithm.step(problem, old.iterate, request)
         steps = old.steps + (active & move.begins).astype(jnp.int32)
         count, reason = old.factorizations + active.astype(jnp.int32), move.status
@@ -129,11 +132,12 @@ def run(
         running = old.status == RUNNING
         stepped = (step_until_due if screens else step)(stepped, running)
         move = cast(Move, stepped.move)
-        new = _judge(data, loads, problem.to_user(move.point), old, move, options, extra)
+        new = _judge(data, loads, problem.to_user(move.point), old, move, extra.algorithm, *targets)
         if extra.certify is not None:
             latest = select(new.status == RUNNING, move.x * scaling.x, new.best.x)
-            found, certificate = extra.certify(latest, new.status == RUNNING)
-            status = jnp.where(found, int(Status.INFEASIBLE), new.status)
+            certificate = select(*extra.certify(latest), old.certificate)
+            ends = (certificate != 0).any(-1) & ~((new.status == RUNNING) & extra.to_the_end)
+            status = jnp.where(ends, int(Status.INFEASIBLE), new.status)
             new = new._replace(status=status, certificate=certificate)
         # The history is large, so it is written in place instead of being selected.
         where = jnp.arange(len(running)), jnp.where(running, stepped.steps - 1, options.max_steps)
@@ -156,12 +160,13 @@ def _judge(
     point: Point,
     old: _Progress,
     move: Move,
-    options: Options,
-    extra: Pass,
+    algorithm: Algorithm,
+    tol: Number | float,
+    aim: Number | float,
 ) -> _Progress:
     """Check the `point` of a move, and decide whether the problem ends."""
-    tol, constants = options.tol, data.constants
-    if extra.algorithm.absolute:
+    constants = data.constants
+    if algorithm.absolute:
         new = check_absolute(data, point)
         better = new.residual < jnp.inf
         best = select(better, new, old.best)
@@ -172,13 +177,11 @@ def _judge(
         best = select(better, new, old.best)
         converged = old.converged + (move.converged & (best.residual <= tol)).astype(jnp.int32)
         undecided = new.merit == tol
-        done = (best.merit <= options.aim(constants)) | undecided
+        done = (best.merit <= aim) | undecided
         done |= converged > constants.patience
-        if extra.algorithm.screens:
+        if algorithm.screens:
             # A further step would hold up the batch, and would only change the rounding errors.
-            done |= move.converged & (
-                best.merit <= constants.converged_factor * options.aim(constants)
-            )
+            done |= move.converged & (best.merit <= constants.converged_factor * aim)
     # `verdict` makes this `SOLVED` within `tol`. An undecided problem gets the second pass.
     reason = jnp.where(done, int(Status.STALLED), move.status)
     status = jnp.where(reason != RUNNING, verdict(best.residual, tol, reason, constants), RUNNING)

@@ -16,6 +16,7 @@ from jaxhlcp._base.numbers import max_norm
 from jaxhlcp._base.types import Count, Flag, Mask, Number, Vector
 from jaxhlcp._batch.chunks import Turn
 from jaxhlcp._batch.control import after, select
+from jaxhlcp._config.constants import Constants, constants_for
 from jaxhlcp._config.options import Options
 from jaxhlcp._matrices.operator import MinusIdentity
 from jaxhlcp._problem.data import Data
@@ -76,35 +77,46 @@ def _run(options: Options, old: Leftover, posed: Posed, due: Flag) -> tuple[Resu
     itself, least = is_original(task), task == int(Task.LEAST_VIOLATION)
     problem, descent = Problem.scaled(data, result.scaling), _seeks_descent(task)
     M, box, original = pose(problem.system, problem.box, task, _prices(posed))
-    smoothing = earlier = rounded_to = None
+    smoothing = earlier = None
     if nearest is not None:
-        rounded_to = data.rounded_to
         smoothing = None if data.smoothing is None else jnp.where(itself, data.smoothing, 0.0)
         earlier = jnp.where((task == int(Task.RESCALED))[:, None], result.x, 0.0)
         earlier = jnp.pad(earlier, ((0, 0), (0, box.b.shape[1] - earlier.shape[1])))
     # Without `after`, XLA hoists a lone problem's set-up out of the loop, and computes it even if
     # no problem needs the second pass.
     b, law = after(task, box.b), Bounds(box.lb, box.ub, two_sided=True)
-    auxiliary = Data(M, MinusIdentity(), b, law, smoothing, rounded_to)
+    auxiliary = Data(M, MinusIdentity(), b, law, smoothing, data.rounded_to)
     auxiliary = Posed.of(auxiliary, components_of(posed.analysis.components, problem.system))
+    # A ray needs an exact solution of its LP, however the data were rounded.
+    exact, loads = constants_for(b.dtype), auxiliary.loads
+    targets = select(itself, *(_targets(options, each, b) for each in (constants, exact)))
+    share = jnp.where(itself[:, None], 1.0, exact.negligible / constants.negligible)
+    auxiliary = auxiliary._replace(loads=loads._replace(negligible=share * loads.negligible))
 
-    def look_for_ray(x: Vector, running: Flag) -> tuple[Flag, Vector]:
+    def look_for_ray(x: Vector) -> tuple[Flag, Vector]:
         y = select(itself | least, x[:, original] / result.scaling.row, x[:, original])
         is_ray, certificate = certify(problem, posed.loads, y, descent)
         # A direction of descent proves nothing without a feasible point.
-        is_ray &= nearest is None or ~descent | (nearest[2] <= options.tol)
-        # The LP of least violation also gives x, so it runs to its end before its ray counts.
-        return is_ray & ~(least & running), certificate
+        return is_ray & (nearest is None or ~descent | (nearest[2] <= options.tol)), certificate
 
     plan, coarse = constants.second_pass_starts, None
-    if rounded_to is not None:
+    if data.rounded_to is not None and nearest is not None:
         plan, coarse = (plan[0], *plan), itself
     algorithm = PathAndVertices(plan, second=True, coarse=coarse)
-    this_pass = driver.Pass(algorithm, earlier=earlier, certify=look_for_ray)
-    strict = options.for_second_pass(constants)
-    found, merit = driver.run(auxiliary, None, strict, Turn(due), this_pass)
+    # The LP of least violation also gives x, so it goes on after its ray.
+    this_pass = driver.Pass(
+        algorithm, earlier=earlier, certify=look_for_ray, to_the_end=least, targets=targets
+    )
+    unrecorded = dataclasses.replace(options, record=False)
+    found, merit = driver.run(auxiliary, None, unrecorded, Turn(due), this_pass)
     x, scaling = jax.tree.map(lambda v: v[:, original], (found.x, found.scaling))
     return found._replace(x=x, scaling=scaling), merit
+
+
+def _targets(options: Options, constants: Constants, like: Vector) -> tuple[Number, Number]:
+    """The second pass's `tol` and aim."""
+    strict, zero = options.for_second_pass(constants), jnp.zeros_like(like[:, 0])
+    return zero + strict.tol, zero + strict.aim(constants)
 
 
 def _prices(posed: Posed) -> Vector:
@@ -161,7 +173,9 @@ def _after_task_of_qp(
     )
     result = select(better, solved_again, result)
     result = select(proven, result._replace(x=x, s=s, residual=residual), result)
-    next_task = jnp.where(least & (residual <= strict.tol), int(Task.RESCALED), task + 1)
+    # A ray outranks a point that is feasible only within a looser tolerance than its LP's.
+    exact = residual <= options.for_second_pass(constants_for(x.dtype)).tol
+    next_task = jnp.where(least & exact, int(Task.RESCALED), task + 1)
     settled, last_try = proven | result.solved, task == int(Task.ORIGINAL)
     next_task = jnp.where(settled | (last_try & ~feasible), DONE, next_task)
     return Leftover(result, (better | last_try) & ~settled, next_task, nearest)

@@ -6,8 +6,8 @@
 
 // clang-format off
 #define JAXHLCP_SETTINGS(X) \
-  X(tol) X(aim) X(near_aim) X(second_pass_tol) X(second_pass_aim) X(max_steps) \
-  X(last_steps) X(guess_steps) X(most_violations) \
+  X(tol) X(aim) X(near_aim) X(second_pass_tol) X(second_pass_aim) X(lp_tol) X(lp_aim) \
+  X(max_steps) X(last_steps) X(guess_steps) X(most_violations) \
   /* Stopping, and the checks. */ \
   X(patience) X(roundoff) X(nearly) X(rounding_floor) X(negligible) X(load_factor) \
   X(refinement_rounds) X(ray_tol) X(ray_margin) X(convexity_slack) \

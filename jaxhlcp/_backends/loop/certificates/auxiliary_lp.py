@@ -34,7 +34,7 @@ class Task(enum.IntEnum):
     """What the second pass solves, in this order. All but `PHASE_ONE` are for QPs alone."""
 
     LEAST_VIOLATION = 0
-    # A QP skips this if it has a feasible point already.
+    # A QP skips this if the LP before has given it an exactly feasible point.
     PHASE_ONE = 1
     # The QP itself again, with the augmented system. It shares the LPs' program. If the first pass
     # has ended far from the size that its scaling expected, its point first gives a new scaling.

@@ -34,7 +34,7 @@ def solve_again(
     data = dataclasses.replace(data, b=b, smoothing=smoothing)
     problem = Problem.scaled(data, old.scaling)
 
-    def look_for_ray(u: Vector, _: Flag) -> tuple[Flag, Vector]:
+    def look_for_ray(u: Vector) -> tuple[Flag, Vector]:
         def of_kind(descent: Flag) -> tuple[Flag, Vector]:
             return certify(problem, posed.loads, u / old.scaling.x, descent[None])
 

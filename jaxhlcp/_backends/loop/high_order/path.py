@@ -59,7 +59,7 @@ def start(problem: Problem, plan: Starts, starts: Count, hint: Number | float = 
 
 
 def advance(
-    problem: Problem, plan: Starts, path: Path, terms: list[Iterate], tol: float
+    problem: Problem, plan: Starts, path: Path, terms: list[Iterate], tol: Number | float
 ) -> tuple[Path, Flag, Flag]:
     """Step along the arc. Decide whether to try vertex steps from there, and whether to check."""
     constants, rho = problem.constants, path.rho

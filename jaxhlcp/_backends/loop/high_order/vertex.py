@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jaxhlcp._backends.loop.newton import Iterate
 from jaxhlcp._base.numbers import row_totals
-from jaxhlcp._base.types import Count, Flag, Mask, Point, SideMask, Vector
+from jaxhlcp._base.types import Count, Flag, Mask, Number, Point, SideMask, Vector
 from jaxhlcp._matrices.pencil import Weights
 from jaxhlcp._problem.scaled import Problem
 
@@ -37,7 +37,12 @@ def new_search(on: Flag, guess: Vector, fewest: int = 0) -> Search:
 
 
 def advance(
-    problem: Problem, search: Search, vertex: Point, residuals: list[Vector], last: Flag, tol: float
+    problem: Problem,
+    search: Search,
+    vertex: Point,
+    residuals: list[Vector],
+    last: Flag,
+    tol: Number | float,
 ) -> tuple[Search, Flag, Flag]:
     """Flip what the `vertex` violates. Say whether that was nothing, and whether it is exact too.
 

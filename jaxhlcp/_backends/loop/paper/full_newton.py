@@ -47,7 +47,7 @@ class Center(NamedTuple):
         r, wanted = newton.infeasibility(problem, point), self.r0.times(self.nu)
         return Infeasibility(r.equations - wanted.equations, r.gaps - wanted.gaps)
 
-    def progress(self, problem: Problem, tol: float) -> tuple[Flag, Flag]:
+    def progress(self, problem: Problem, tol: Number | float) -> tuple[Flag, Flag]:
         """Whether max(nμ, ‖r‖) < ε, and whether going on would be of no use."""
         excess = self.nu * abs(self.mu0 - problem.smoothing)
         left = jnp.maximum(problem.pairs * excess, self.nu * newton.user_norm(problem, self.r0))

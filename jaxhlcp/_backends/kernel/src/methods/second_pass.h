@@ -28,6 +28,8 @@ class SecondPass {
         lp_settings_(settings_) {
     // The auxiliary LPs are exact, however the data were rounded.
     lp_settings_.negligible = settings_.roundoff / 2;
+    lp_settings_.second_pass_tol = settings_.lp_tol;
+    lp_settings_.second_pass_aim = settings_.lp_aim;
   }
 
   // Returns `kInfeasible` or `kUnbounded` with a checked ray, and otherwise `kStalled`. The data's
