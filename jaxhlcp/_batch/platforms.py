@@ -1,8 +1,9 @@
 """Choose code by device. JAX knows the device only when it lowers a program, after tracing it."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -59,8 +60,12 @@ def deferred(function: Callable[..., T], start: T, *arguments: Any) -> T:
     )
 
 
-class _Body(NamedTuple):
-    """A function of flat arrays, and whether JAX's 64-bit mode is on while it is traced."""
+@dataclasses.dataclass(frozen=True)
+class _Body:
+    """A function of flat arrays, and whether JAX's 64-bit mode is on while it is traced.
+
+    JAX takes weak references to it, which a tuple would not allow.
+    """
 
     function: Callable[..., list[Any]]
     wide: bool

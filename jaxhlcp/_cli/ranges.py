@@ -43,7 +43,8 @@ def symmetric(P: Any) -> Any:
     """Mirror a triangular P, since these files may store one triangle. Leave any other P as is."""
     if np.ndim(P) != 2 or P.shape[0] != P.shape[1]:
         return P
-    above, below = scipy.sparse.triu(P, 1), scipy.sparse.tril(P, -1)
+    entries = scipy.sparse.coo_array(P)
+    above, below = scipy.sparse.triu(entries, 1), scipy.sparse.tril(entries, -1)
     if above.count_nonzero() and below.count_nonzero():
         return P
     mirror = (above + below).T.astype(float)
