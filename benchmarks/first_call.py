@@ -10,14 +10,15 @@ import qpax
 from benchmarks import measure, problems, solvers
 
 _TASKS = "LCP", "QP", "QP's gradient"
-_SOLVERS = "kernel", "loop", "qpax"
+_SOLVERS = "kernel", "loop", "loop, one pass", "qpax"
 
 
 def _first_call(task: str, solver: str) -> float:
     jax.config.update("jax_enable_x64", True)
     case = problems.lcp(16, 64) if task == "LCP" else problems.qp(16, 32, 64)
     gradient = task == _TASKS[-1]
-    function = functools.partial(solvers.solution, case, solver == "kernel")
+    keywords = {"second_pass": solver != "loop, one pass"}
+    function = functools.partial(solvers.solution, case, solver == "kernel", **keywords)
     if solver == "qpax":
         solve = qpax.solve_qp_primal if gradient else None
         function = functools.partial(solvers.qpax_solution, solve=solve)

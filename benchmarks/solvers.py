@@ -26,9 +26,9 @@ def _timed(job: Callable[[], Any]) -> Runner:
     return lambda: (measure.fastest({0: job}, rounds=2)[0], x)
 
 
-def solution(case: Case, native: bool | None, arrays: Arrays) -> Any:
+def solution(case: Case, native: bool | None, arrays: Arrays, second_pass: bool = True) -> Any:
     """x, or NaN on failure. Using the status keeps XLA from removing the residual check."""
-    found = case.solve(**arrays, method=jaxhlcp.HighOrder(native=native))
+    found = case.solve(**arrays, method=jaxhlcp.HighOrder(native=native, second_pass=second_pass))
     return jnp.where(found.success[:, None], found.x, jnp.nan)
 
 
