@@ -90,8 +90,9 @@ def _run(options: Options, old: Leftover, posed: Posed, due: Flag) -> tuple[Resu
     # A ray needs an exact solution of its LP, however the data were rounded.
     exact, loads = constants_for(b.dtype), auxiliary.loads
     targets = select(itself, *(_targets(options, each, b) for each in (constants, exact)))
-    share = jnp.where(itself[:, None], 1.0, exact.negligible / constants.negligible)
-    auxiliary = auxiliary._replace(loads=loads._replace(negligible=share * loads.negligible))
+    of_lp = exact.negligible / constants.negligible * loads.negligible
+    loads = loads._replace(negligible=select(itself, loads.negligible, of_lp))
+    auxiliary = auxiliary._replace(loads=loads)
 
     def look_for_ray(x: Vector) -> tuple[Flag, Vector]:
         y = select(itself | least, x[:, original] / result.scaling.row, x[:, original])
